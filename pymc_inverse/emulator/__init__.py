@@ -1,0 +1,1 @@
+"""Kriging: kernels, fitting and prediction. Nothing here knows of PyMC."""

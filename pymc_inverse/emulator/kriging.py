@@ -1,0 +1,255 @@
+"""Universal kriging as a scikit-learn regressor."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+from threadpoolctl import threadpool_limits
+
+from .._checks import as_floats, as_positive, choice, count
+from ..scales import Scale, parse_scale, to_working
+from .fitting import TRENDS, Basis, Evidence, solve
+from .kernels import KERNELS
+from .predictor import Predictor, covariance, moments
+
+MAX_RUNS = 3000
+
+# Runs closer than this fraction of the box are one run to a deterministic simulator.
+SAME_POINT = 1e-6
+
+
+class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A Gaussian-process emulator, independent per output, with the trend's uncertainty.
+
+    Parameters
+    ----------
+    kernel : {"auto", "matern52", "matern32", "squared_exponential"}
+        Anisotropic correlation. "auto" takes, per output, the likelier of Matérn 5/2 and the
+        squared exponential.
+    trend : {"adaptive", "constant", "linear", "quadratic"}
+        "adaptive" is a quadratic whose linear and quadratic coefficients are shrunk towards 0 by
+        fitted amounts, so it needs no more runs than a constant.
+    method : {"reml", "ml"}
+        Restricted likelihood with weak log-normal priors, which is stable on five runs, or plain
+        maximum likelihood.
+    nugget : bool
+        Fit a noise term, for solvers whose output is noisy. Predictions are of the smooth part.
+    n_starts : int
+        Starting points of the optimiser. They are fixed, so a fit is deterministic.
+    length_scale : (Q,) array, optional
+        Fix the length scales, in the units of each column on its scale, instead of fitting them.
+    bounds : (Q, 2) array, optional
+        The box that sets the prior of the length scales; by default the runs' range.
+    scales : sequence of "linear", "log", "logit" or ("logit", low, high), optional
+        Transformations of the leading columns. Points are always passed in natural units.
+
+    Attributes
+    ----------
+    X_train_, y_train_ : (N, Q) and (N, p) arrays
+        The runs. Without a nugget, runs at the same point are merged.
+    kernel_ : tuple of p str
+    length_scale_ : (p, Q) array
+    variance_, nugget_ : (p,) arrays
+        The variance of the process and of the solver's noise, in squared output units.
+    """
+
+    def __init__(
+        self,
+        kernel: str = "auto",
+        trend: str = "adaptive",
+        *,
+        method: str = "reml",
+        nugget: bool = False,
+        n_starts: int = 3,
+        length_scale: ArrayLike | None = None,
+        bounds: ArrayLike | None = None,
+        scales: Sequence[Scale] | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.trend = trend
+        self.method = method
+        self.nugget = nugget
+        self.n_starts = n_starts
+        self.length_scale = length_scale
+        self.bounds = bounds
+        self.scales = scales
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
+        """Fit to runs at the points `X`, (N, Q), with outputs `y`, (N,) or (N, p)."""
+        points, outputs = validate_data(
+            self, X, y, multi_output=True, y_numeric=True, dtype=float, ensure_min_samples=2
+        )
+        self._check_parameters(points.shape[1])
+        if len(points) > MAX_RUNS:
+            raise ValueError(
+                f"X has {len(points)} runs and kriging is limited to {MAX_RUNS}; fit a subset, or "
+                "pass a simulator this cheap to build_model in place of an emulator."
+            )
+        self._flat = np.ndim(outputs) == 1
+        self._scales = tuple(parse_scale(scale, "scales") for scale in self.scales or ())
+        box = points if self.bounds is None else as_floats(self.bounds, "bounds").T
+        box = to_working(box, self._scales)
+        width = np.ptp(box, axis=0)
+        self._offset = (box.min(axis=0) + box.max(axis=0)) / 2
+        self._stretch = 1 / np.where(width > 0, width, np.where(box[0], np.abs(box[0]), 1.0))
+        self._keep_runs(points, np.array(outputs, dtype=float).reshape(len(points), -1))
+
+        z = self._coordinates(self.X_train_)
+        self._basis = Basis.of(self.trend, np.ptp(z, axis=1) > 0)
+        free = self._basis(z)[:, self._basis.free]
+        if len(free) <= free.shape[1] or np.linalg.matrix_rank(free) < free.shape[1]:
+            raise ValueError(
+                f"trend={self.trend!r} has {free.shape[1]} free terms, which {len(free)} distinct "
+                "runs cannot determine; add runs, spread them out, or use trend='adaptive'."
+            )
+        self._centre = self.y_train_.mean(axis=0)
+        spread = self.y_train_.std(axis=0)
+        varies = spread > 1e-14 * np.abs(self._centre)
+        self._spread = np.where(varies, spread, 1e-14 * np.abs(self._centre) + 1e-100)
+        length = None if self.length_scale is None else self._stretch * self.length_scale
+        kernels = KERNELS[1:] if self.kernel == "auto" else (self.kernel,)
+        options = {"restricted": self.method == "reml", "length": length, "nugget": self.nugget}
+        self._hyper = []
+        # On matrices this small, BLAS threads cost more than they gain.
+        with threadpool_limits(1 if len(points) < 500 else None, "blas"):
+            for column in self._standardised().T:
+                fits = [
+                    Evidence(z, column, self._basis, kernel, **options).maximise(self.n_starts)  # type: ignore[arg-type]
+                    for kernel in kernels
+                ]
+                self._hyper.append(max(fits, key=lambda fit: fit[1])[0])
+        self.kernel_ = tuple(hyper.kernel for hyper in self._hyper)
+        self.length_scale_ = np.array([hyper.length for hyper in self._hyper]) / self._stretch
+        self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * self._spread**2
+        self.nugget_ = np.array([hyper.nugget for hyper in self._hyper]) * self.variance_
+        self._solve()
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The mean at `X`, (B, p); and its sd, (B, p), or covariance, (B, B, p), on request.
+
+        The last axis is dropped if `y` had none.
+        """
+        if return_std and return_cov:
+            raise ValueError("return_std and return_cov are both True; ask for one of them.")
+        check_is_fitted(self)
+        points = to_working(validate_data(self, X, dtype=float, reset=False), self._scales)
+        mean, variance = moments(self._predictor, points)
+        if return_cov:
+            cov = covariance(self._predictor, points, points).transpose(1, 2, 0)
+            return self._shaped(mean), self._shaped((cov + cov.transpose(1, 0, 2)) / 2)
+        if return_std:
+            return self._shaped(mean), self._shaped(np.sqrt(variance))
+        return self._shaped(mean)
+
+    def with_runs(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
+        """A copy that also knows the runs (`X`, `y`), with the same hyperparameters."""
+        check_is_fitted(self)
+        points, outputs = np.atleast_2d(as_floats(X, "X")), as_floats(y, "y")
+        shape = (len(points), self.y_train_.shape[1])
+        if points.shape[1:] != (self.n_features_in_,) or outputs.size != np.prod(shape):
+            raise ValueError(
+                f"X has shape {points.shape} and y {outputs.shape}; pass {self.n_features_in_} "
+                f"coordinates and {shape[1]} outputs per run."
+            )
+        new = copy.copy(self)
+        new._keep_runs(
+            np.vstack([self.X_train_, points]), np.vstack([self.y_train_, outputs.reshape(shape)])
+        )
+        new._solve()
+        return new
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of each run in `y_train_` given the others, in closed form.
+
+        The trend is estimated again; the hyperparameters are not. The sd includes the nugget.
+        """
+        check_is_fitted(self)
+        n = len(self.X_train_)
+        squares = self._predictor.whiten[:, :, :n] ** 2
+        precision = (squares[:, :n].sum(axis=1) - squares[:, n:].sum(axis=1)).T
+        mean = self.y_train_ - self._predictor.weights[:, :n].T / precision
+        return self._shaped(mean), self._shaped(np.sqrt(self.variance_ / precision))
+
+    def q2(self) -> float:
+        """The predictivity 1 - PRESS / (sum of squares), by leave-one-out over all outputs."""
+        errors = self.leave_one_out()[0].reshape(self.y_train_.shape) - self.y_train_
+        if not np.ptp(self.y_train_, axis=0).any():
+            return 1.0
+        return float(1 - (errors**2).sum() / (len(errors) * self.y_train_.var(axis=0).sum()))
+
+    def _check_parameters(self, width: int) -> None:
+        choice(self.kernel, "kernel", ("auto", *KERNELS))
+        choice(self.trend, "trend", TRENDS)
+        choice(self.method, "method", ("reml", "ml"))
+        count(self.n_starts, "n_starts")
+        if not isinstance(self.nugget, bool | np.bool_):
+            raise ValueError(f"nugget={self.nugget!r} is not valid; pass True to fit one.")
+        lengths = 1.0 if self.length_scale is None else self.length_scale
+        if as_positive(lengths, "length_scale").shape not in ((), (width,)):
+            raise ValueError(f"length_scale={lengths!r} is not valid; pass 1 or {width} values.")
+        if self.bounds is not None:
+            box = as_floats(self.bounds, "bounds")
+            if box.shape != (width, 2) or (box[:, 0] > box[:, 1]).any():
+                raise ValueError(
+                    f"bounds={self.bounds!r} is not valid; pass {width} pairs (low, high)."
+                )
+        if isinstance(self.scales, str) or len(self.scales or ()) > width:
+            raise ValueError(f"scales={self.scales!r} is not valid; list at most {width} scales.")
+
+    def _coordinates(self, points: np.ndarray) -> np.ndarray:
+        return ((to_working(points, self._scales) - self._offset) * self._stretch).T.copy()
+
+    def _standardised(self) -> np.ndarray:
+        return (self.y_train_ - self._centre) / self._spread
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 0] if self._flat else values
+
+    def _keep_runs(self, points: np.ndarray, outputs: np.ndarray) -> None:
+        self.X_train_, self.y_train_ = points.copy(), outputs
+        if self.nugget:
+            return
+        tree = KDTree(self._coordinates(points).T)
+        n, label = connected_components(tree.sparse_distance_matrix(tree, SAME_POINT))
+        if n == len(points):
+            return
+        share = (label == np.arange(n)[:, None]) / np.bincount(label)[:, None]
+        first = np.unique(label, return_index=True)[1]
+        self.X_train_ = points[first] + share @ (points - points[first][label])
+        self.y_train_ = share @ outputs
+        conflict = np.abs(self.y_train_[label] - outputs) > 1e-3 * np.ptp(outputs, axis=0)
+        conflict &= np.ptp(outputs, axis=0) > 0
+        if conflict.any():
+            warnings.warn(
+                f"Runs at the point {points[conflict.any(axis=1)][0]} have different outputs and "
+                "were averaged; if the simulator is noisy, use Kriging(nugget=True).",
+                stacklevel=3,
+            )
+
+    def _solve(self) -> None:
+        z = self._coordinates(self.X_train_)
+        systems = [
+            solve(z, column, self._basis, hyper)
+            for column, hyper in zip(self._standardised().T, self._hyper, strict=True)
+        ]
+        weights = np.array([system[0] for system in systems]) * self._spread[:, None]
+        weights[:, z.shape[1]] += self._centre
+        self._predictor = Predictor(
+            offset=self._offset,
+            stretch=self._stretch,
+            design=z,
+            terms=self._basis.terms,
+            kind=np.array([KERNELS.index(name) for name in self.kernel_], dtype=np.int64),
+            inverse_length=np.array([1 / hyper.length for hyper in self._hyper]),
+            variance=self.variance_,
+            weights=weights,
+            whiten=np.array([system[1] for system in systems]),
+        )

@@ -1,0 +1,309 @@
+"""What the user states: observations, conditions, noise, bounds and prior."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ._checks import Immutable, as_floats, as_positive, by_name, frozen
+from .prior import NIWPrior, NoisePrior
+from .scales import Scale, parse_scale, support, to_natural, to_working
+
+# The other columns of a table of runs.
+RESERVED_NAMES = ("status", "origin", "message", "seconds", "attempts")
+
+
+class InverseProblem(Immutable):
+    """Observations y_i = H(X_i, d_i) + U_i of cases whose inputs X_i ~ N(m, C) are never seen.
+
+    Parameters
+    ----------
+    observed : (n,) or (n, p) array, Series or DataFrame
+        The measurements. NaN means not measured.
+    bounds : mapping from name to (low, high)
+        The q inputs and the box in which the simulator may run, in natural units.
+    prior : NIWPrior
+        The prior of (m, C), on the working scale of each input.
+    noise_sd : float, (p,) or (n, p) array, mapping from output names, or NoisePrior
+        The standard deviation of U. With one output, (n,) is accepted too.
+    conditions : (n,) or (n, q2) array, Series or DataFrame, optional
+        The known inputs d_i.
+    condition_bounds : mapping from name to (low, high), optional
+        The box of the conditions, by default their range. Widen it to predict beyond the data.
+    groups : (n,) labels, optional
+        Rows with one label share one X_i.
+    scales : mapping from input name to "log", "logit" or ("logit", low, high), optional
+        The working scale, on which the input is Gaussian and `m`, `C` and `X` are reported.
+    truncated : bool
+        Make the population a normal truncated to `bounds`. By default it is a plain normal and
+        values outside the bounds are rejected; the two agree when little mass lies outside.
+
+    Attributes
+    ----------
+    input_names, condition_names, output_names : tuple of str
+    observed, noise_sd : (n, p) arrays
+        With a `NoisePrior`, which is then kept as `noise_prior`, `noise_sd` holds its median.
+    conditions : (n, q2) array
+    lower, upper : (q + q2,) arrays
+        The box of the inputs, then the conditions, in natural units.
+    observation_labels, case_labels : pandas.Index
+    case_index : (n,) array
+        The position in `case_labels` of each row's X_i.
+    """
+
+    def __init__(
+        self,
+        observed: ArrayLike,
+        *,
+        bounds: Mapping[str, tuple[float, float]],
+        prior: NIWPrior,
+        noise_sd: ArrayLike | Mapping | NoisePrior,
+        conditions: ArrayLike | None = None,
+        condition_bounds: Mapping[str, tuple[float, float]] | None = None,
+        groups: ArrayLike | None = None,
+        scales: Mapping[str, Scale] | None = None,
+        truncated: bool = False,
+    ) -> None:
+        self.observed, self.output_names = _table(observed, "observed", "y", allow_nan=True)
+        n = len(self.observed)
+        for name, column in zip(self.output_names, self.observed.T, strict=True):
+            if np.isnan(column).all():
+                raise ValueError(f"observed has no value for {name!r}; drop it or add values.")
+        index = _common_index(observed=observed, conditions=conditions, groups=groups)
+        unique = index is not None and index.is_unique
+        self.observation_labels = _labels(index) if unique else pd.RangeIndex(n)
+
+        self.conditions, self.condition_names = (
+            (np.empty((n, 0)), ()) if conditions is None else _table(conditions, "conditions", "d")
+        )
+        if len(self.conditions) != n:
+            raise ValueError(
+                f"conditions has {len(self.conditions)} rows and observed has {n}; pass one row "
+                "of conditions per observation."
+            )
+
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise ValueError(f"bounds={bounds!r} is not valid; pass {{name: (low, high), ...}}.")
+        self.input_names = tuple(map(str, bounds))
+        _check_names(self.input_names + self.condition_names + self.output_names)
+        box = [_interval(limits, f"bounds[{name!r}]") for name, limits in bounds.items()]
+        self.scales = _scales(scales, self.input_names, box)
+        box += _condition_box(condition_bounds, self.condition_names, self.conditions)
+        self.lower, self.upper = np.array(box).T.copy()
+
+        self.prior = self._checked_prior(prior)
+        self.noise_sd, self.noise_prior = self._checked_noise(noise_sd, index)
+        self.case_index, self.case_labels = (
+            (np.arange(n), self.observation_labels) if groups is None else _groups(groups, n)
+        )
+        if not isinstance(truncated, bool | np.bool_):
+            raise ValueError(f"truncated={truncated!r} is not valid; pass True or False.")
+        self.truncated = bool(truncated)
+
+    @property
+    def point_names(self) -> tuple[str, ...]:
+        """The columns of a design: the inputs, then the conditions."""
+        return self.input_names + self.condition_names
+
+    @property
+    def working_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """`lower` and `upper` on the working scale."""
+        return to_working(self.lower, self.scales), to_working(self.upper, self.scales)
+
+    def to_unit(self, points: np.ndarray) -> np.ndarray:
+        """Map natural points (..., q + q2) to the unit cube; a constant condition becomes 0."""
+        low, high = self.working_box
+        return (to_working(points, self.scales) - low) / np.where(high > low, high - low, 1.0)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map points of the unit cube to natural units, never leaving the box by rounding."""
+        low, high = self.working_box
+        return np.clip(to_natural(low + unit * (high - low), self.scales), self.lower, self.upper)
+
+    def _checked_prior(self, prior: NIWPrior) -> NIWPrior:
+        if not isinstance(prior, NIWPrior):
+            raise TypeError(f"prior={prior!r} is not an NIWPrior; see NIWPrior.from_expert.")
+        q = len(self.input_names)
+        if prior.mu.size != q:
+            raise ValueError(
+                f"prior describes {prior.mu.size} inputs and bounds has {q}; give both the same."
+            )
+        prior = prior._ordered(self.input_names)
+        low, high = (side[:q] for side in self.working_box)
+        law = prior.marginal("X")
+        inside = law.cdf(high) - law.cdf(low)
+        for k, name in enumerate(self.input_names):
+            where = f"mean {prior.mu[k]:.4g} for {name!r}, whose bounds are"
+            box = f"({low[k]:.4g}, {high[k]:.4g})"
+            if self.scales[k] != "linear" and not low[k] <= prior.mu[k] <= high[k]:
+                raise ValueError(
+                    f"prior has the {where} {box} on its {self.scales[k]!r} scale; state the prior "
+                    "on that scale, for example with pmi.delta_method(np.log, mean, sd)."
+                )
+            if inside[k] < 0.05:
+                warnings.warn(
+                    f"prior has the {where} {box}, and only {inside[k]:.1%} of its mass inside "
+                    "them; check the units and the order of the inputs.",
+                    stacklevel=3,
+                )
+        return prior
+
+    def _checked_noise(self, noise: Any, index: Any) -> tuple[np.ndarray, NoisePrior | None]:
+        n, p = self.observed.shape
+        if isinstance(noise, NoisePrior):
+            median = _per_output(noise.median, self.output_names, "noise_sd.median")
+            log_sd = _per_output(noise.log_sd, self.output_names, "noise_sd.log_sd")
+            return np.tile(median, (n, 1)), NoisePrior(frozen(median), frozen(log_sd))
+        if hasattr(noise, "owner") or hasattr(noise, "rvs"):
+            raise TypeError(
+                f"noise_sd={noise!r} is a distribution; pass pmi.NoisePrior(median, log_sd), or "
+                "write the model by hand to use any PyMC variable."
+            )
+        by_output = isinstance(noise, Mapping) or (
+            isinstance(noise, pd.Series) and set(map(str, noise.index)) == set(self.output_names)
+        )
+        if not by_output:
+            rows = as_floats(noise, "noise_sd", allow_nan=True)
+            by_output = rows.shape != (n, p) and (p > 1 or rows.shape != (n,))
+        if by_output:
+            return np.tile(_per_output(noise, self.output_names, "noise_sd"), (n, 1)), None
+        if index is not None:
+            _common_index(observed=pd.Series(0, index), noise_sd=noise)
+        if isinstance(noise, pd.DataFrame) and set(map(str, noise)) & set(self.output_names):
+            rows = as_floats(
+                by_name(noise, self.output_names, "noise_sd"), "noise_sd", allow_nan=True
+            )
+        rows = rows.reshape(n, p)
+        # Noise that was not stated is harmless where nothing was measured.
+        unused = np.isnan(self.observed) & ~(rows > 0)
+        typical = np.where(rows > 0, rows, 0).max(axis=0)
+        table = pd.DataFrame(np.where(unused, typical, rows), index, list(self.output_names))
+        return as_positive(table, "noise_sd"), None
+
+    def __repr__(self) -> str:
+        return (
+            f"InverseProblem({len(self.observed)} observations of {list(self.output_names)}, "
+            f"inputs {list(self.input_names)}, conditions {list(self.condition_names)})"
+        )
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, InverseProblem):
+        raise TypeError(f"problem is a {type(problem).__name__}; pass a pmi.InverseProblem.")
+
+
+def _table(
+    value: Any, name: str, prefix: str, allow_nan: bool = False
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    if isinstance(value, Mapping):
+        value = pd.DataFrame(value)
+    array = as_floats(value, name, allow_nan=allow_nan)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"{name} has shape {array.shape}; pass one row per observation.")
+    array = array.reshape(len(array), -1)
+    if isinstance(value, pd.DataFrame):
+        return array, tuple(map(str, value.columns))
+    if isinstance(value, pd.Series) and value.name is not None:
+        return array, (str(value.name),)
+    width = array.shape[1]
+    return array, (prefix,) if width == 1 else tuple(f"{prefix}{k + 1}" for k in range(width))
+
+
+def _common_index(**tables: Any) -> Any:
+    indexed = [(k, v.index) for k, v in tables.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if len(index) == len(reference) and not index.equals(reference):
+            row = int(np.argmax(np.asarray(index, object) != np.asarray(reference, object)))
+            raise ValueError(
+                f"{name} and {first} have different indexes: {index[row]} and {reference[row]} at "
+                f"position {row}; align them, or pass arrays to match rows by position."
+            )
+    n = len(tables["observed"])
+    return next((index for _, index in indexed if len(index) == n), None)
+
+
+def _labels(index: pd.Index) -> pd.Index:
+    """Numbers stay; anything else becomes text, which netCDF can always store."""
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+        return pd.Index(index.to_numpy())
+    return pd.Index([str(label) for label in index], dtype=object)
+
+
+def _check_names(names: tuple[str, ...]) -> None:
+    for name in names:
+        if names.count(name) > 1 or name in RESERVED_NAMES:
+            raise ValueError(
+                f"The name {name!r} is taken; give every input, condition and output its own "
+                f"name, other than {', '.join(RESERVED_NAMES)}."
+            )
+
+
+def _interval(limits: Any, name: str) -> tuple[float, float]:
+    pair = as_floats(limits, name)
+    if pair.shape != (2,) or pair[0] >= pair[1]:
+        raise ValueError(f"{name}={limits!r} is not valid; pass (low, high) with low < high.")
+    return pair[0], pair[1]
+
+
+def _subset(given: Any, names: Sequence[str], name: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not set(map(str, given)) <= set(names):
+        raise ValueError(f"{name}={given!r} is not valid; pass a dict with keys among {names}.")
+    return {str(key): value for key, value in given.items()}
+
+
+def _scales(given: Any, names: Sequence[str], box: list[tuple[float, float]]) -> tuple[Scale, ...]:
+    stated = _subset(given, names, "scales")
+    scales = tuple(parse_scale(stated.get(name, "linear"), f"scales[{name!r}]") for name in names)
+    for name, scale, (low, high) in zip(names, scales, box, strict=True):
+        least, most = support(scale)
+        if low <= least or high >= most:
+            raise ValueError(
+                f"bounds[{name!r}]=({low}, {high}) does not suit the scale {scale!r}; keep the "
+                f"bounds strictly between {least} and {most}."
+            )
+    return scales
+
+
+def _condition_box(
+    given: Any, names: Sequence[str], conditions: np.ndarray
+) -> list[tuple[float, float]]:
+    stated = _subset(given, names, "condition_bounds")
+    box = []
+    for name, column in zip(names, conditions.T, strict=True):
+        low, high = column.min(), column.max()
+        if name in stated:
+            label = f"condition_bounds[{name!r}]"
+            least, most = _interval(stated[name], label)
+            if low < least or high > most:
+                raise ValueError(
+                    f"{label}={stated[name]!r} leaves out observed conditions; widen it to cover "
+                    f"({low}, {high})."
+                )
+            low, high = least, most
+        box.append((low, high))
+    return box
+
+
+def _per_output(value: Any, names: Sequence[str], name: str) -> np.ndarray:
+    array = as_positive(by_name(value, names, name), name)
+    if array.shape not in ((), (len(names),)):
+        raise ValueError(
+            f"{name} has shape {array.shape}; pass one number, one per output ({len(names)}), or "
+            "for known noise one per observation and output."
+        )
+    return np.broadcast_to(array, len(names)).copy()
+
+
+def _groups(groups: Any, n: int) -> tuple[np.ndarray, pd.Index]:
+    if np.ndim(groups) != 1 or len(groups) != n:
+        raise ValueError(f"groups has shape {np.shape(groups)}; pass {n} labels, one per row.")
+    codes, labels = pd.factorize(pd.Series(groups))
+    if (codes < 0).any():
+        raise ValueError(f"groups has no label at position {np.argmin(codes)}; label every row.")
+    return codes.astype(np.int64), _labels(pd.Index(labels))
