@@ -73,6 +73,12 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def fraction(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise ValueError(f"{name}={value!r} is not valid; pass a number above 0 and at most 1.")
+    return float(value)
+
+
 def count(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name}={value!r} is not valid; pass an integer of at least {minimum}.")
@@ -97,6 +103,27 @@ def by_name(value: Any, names: Sequence[str], name: str) -> Any:
         raise ValueError(f"{name} is labelled {list(keys)}; label it with exactly {list(names)}.")
     ordered = [keys[key] for key in names]
     return value[ordered] if isinstance(value, pd.DataFrame) else [value[key] for key in ordered]
+
+
+def as_rows(value: Any, names: Sequence[str], name: str, *, allow_nan: bool = False) -> np.ndarray:
+    """A table with the columns `names`, found by label if it has any and else by position."""
+    if value is None or np.size(np.asarray(value, dtype=object)) == 0:
+        return np.empty((0, len(names)))
+    if isinstance(value, Mapping):
+        value = pd.DataFrame({key: np.atleast_1d(column) for key, column in value.items()})
+    elif isinstance(value, pd.Series) and set(names) <= set(map(str, value.index)):
+        value = value.to_frame().T
+    if isinstance(value, pd.DataFrame) and not isinstance(value.columns, pd.RangeIndex):
+        value = value.rename(columns=str)
+        if missing := [column for column in names if column not in value.columns]:
+            raise ValueError(f"{name} has the columns {list(value.columns)}; add {missing}.")
+        value = value[list(names)]
+    array = as_floats(value, name, allow_nan=allow_nan)
+    if array.ndim < 2 and (len(names) == 1 or array.size == len(names)):
+        array = array.reshape(-1, len(names))
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise ValueError(f"{name} has shape {array.shape}; pass rows with the columns {list(names)}.")
+    return array
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

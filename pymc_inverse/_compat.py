@@ -1,16 +1,60 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import arviz as az
+import numpy as np
 import xarray as xr
+from pytensor.graph.op import Op
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+if ARVIZ_1:
+    from arviz_stats.base import array_stats
 
 # `arviz.InferenceData` with ArviZ 0.x and `xarray.DataTree` with ArviZ 1.x.
 Trace: TypeAlias = Any
+
+
+# Our random variables and simulators are Python by design, so PyTensor's notice is only noise.
+warnings.filterwarnings("ignore", message=r"Numba will use object mode to run pymc_inverse\.")
+
+
+class ChainHook:
+    """Sends either PyMC's signal that a step begins a new chain to `start_chain`."""
+
+    def start_chain(self, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        self.start_chain(np.random.default_rng(rng))
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        self.start_chain(np.random.default_rng(rng))
+
+
+def with_pullback(op: Any) -> Any:
+    """Install an Op class's `vector_jacobian` under the name that this PyTensor calls."""
+    setattr(op, "pullback" if hasattr(Op, "pullback") else "L_op", op.vector_jacobian)
+    return op
+
+
+def rhat(draws: np.ndarray) -> float:
+    """Of one quantity's (chain, draw) array."""
+    return float(array_stats.rhat(draws) if ARVIZ_1 else az.rhat(draws))
+
+
+def bulk_ess(draws: np.ndarray) -> float:
+    return float(array_stats.ess(draws) if ARVIZ_1 else az.ess(draws))
+
+
+def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Smoothed, normalised log-weights and k-hat."""
+    # ArviZ 1 expects a log-likelihood, whose negative is the log-weight.
+    smoothed, k = array_stats.psislw(-log_weights) if ARVIZ_1 else az.psislw(log_weights.copy())
+    return np.asarray(smoothed), float(k)
 
 
 def make_trace(groups: Mapping[str, xr.Dataset]) -> Trace:

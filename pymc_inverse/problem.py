@@ -113,6 +113,12 @@ class InverseProblem(Immutable):
         """`lower` and `upper` on the working scale."""
         return to_working(self.lower, self.scales), to_working(self.upper, self.scales)
 
+    @property
+    def input_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The part of `working_box` that bounds X."""
+        low, high = self.working_box
+        return low[: len(self.input_names)], high[: len(self.input_names)]
+
     def to_unit(self, points: np.ndarray) -> np.ndarray:
         """Map natural points (..., q + q2) to the unit cube; a constant condition becomes 0."""
         low, high = self.working_box
@@ -132,7 +138,7 @@ class InverseProblem(Immutable):
                 f"prior describes {prior.mu.size} inputs and bounds has {q}; give both the same."
             )
         prior = prior._ordered(self.input_names)
-        low, high = (side[:q] for side in self.working_box)
+        low, high = self.input_box
         law = prior.marginal("X")
         inside = law.cdf(high) - law.cdf(low)
         for k, name in enumerate(self.input_names):

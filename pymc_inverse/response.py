@@ -100,9 +100,8 @@ def response_of(problem: InverseProblem, emulator: Kriging | Simulator) -> Respo
             f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging or a vectorised "
             "function simulator(x, d)."
         )
-    q = len(problem.input_names)
     low, high = problem.working_box
-    response = Exact(emulator, problem.scales, len(problem.output_names), low[:q], high[:q])
+    response = Exact(emulator, problem.scales, len(problem.output_names), *problem.input_box)
     # A count that matches no other axis exposes a function that indexes x[0] instead of x[..., 0].
     size = len(low) + len(problem.output_names) + 1
     response.moments(low + np.linspace(0.3, 0.7, size)[:, None] * (high - low))
@@ -154,13 +153,26 @@ def row_points(problem: InverseProblem, X: np.ndarray) -> np.ndarray:
     """Pair inputs (..., cases, q) with each row's conditions, giving (..., n, q + q2)."""
     x = X[..., problem.case_index, :]
     d = np.broadcast_to(problem.conditions, x.shape[:-1] + problem.conditions.shape[1:])
-    return np.concatenate([x, d], axis=-1)
+    return np.ascontiguousarray(np.concatenate([x, d], axis=-1))
+
+
+def draw_outputs(
+    response: Response, points: np.ndarray, joint: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Outputs (B, p) with a draw of the emulator's error, shared between the points if `joint`."""
+    mean, variance = response.moments(points)
+    normal = rng.standard_normal(mean.shape)
+    if not (joint and isinstance(response, Emulated)):
+        return mean + np.sqrt(variance) * normal
+    # Not Cholesky: without noise the covariance is often singular.
+    values, vectors = np.linalg.eigh(kriging.covariance(response.predictor, points, points))
+    return mean + np.einsum("jab,jb->aj", vectors, np.sqrt(values.clip(0)) * normal.T)
 
 
 def unreachable(problem: InverseProblem, response: Response) -> list[str]:
     """The measurements that lie more than four sds beyond anything the box can produce."""
     q, (n, p) = len(problem.input_names), problem.observed.shape
-    low, high = (side[:q] for side in problem.working_box)
+    low, high = problem.input_box
     rng = np.random.default_rng(0)
     starts = low + (high - low) * rng.beta(0.3, 0.3, (int(np.clip(20_000 // n, 8, 256)), 1, q))
     noise = problem.noise_sd**2

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr
 
 from ._compat import Trace, groups_of
+from .box import box_mass
 from .problem import InverseProblem
 from .scales import column_to_natural, natural_summaries
+
+# The group that holds X, with the matching draws of the rest, when X is thinned.
+THINNED = "posterior_thinned"
 
 DIMS = {
     "m": ("input",),
@@ -90,9 +95,11 @@ def posterior_of(idata: Trace) -> xr.Dataset:
     return groups["posterior"]
 
 
-def draws_of(idata: Trace, problem: InverseProblem, name: str) -> np.ndarray:
-    """One variable's draws, chains stacked, checked against the problem's sizes."""
+def draws_of(idata: Trace, problem: InverseProblem, name: str, beside_X: bool = False) -> np.ndarray:
+    """One variable's draws, chains stacked; with `beside_X`, only those at which X was kept."""
     posterior = posterior_of(idata)
+    if beside_X or name == "X":
+        posterior = groups_of(idata).get(THINNED, posterior)
     if name not in posterior:
         raise ValueError(
             f"idata has no variable {name!r}, only {list(posterior)}; sample again and keep it."
@@ -105,7 +112,28 @@ def draws_of(idata: Trace, problem: InverseProblem, name: str) -> np.ndarray:
             f"idata's {name} has the shape {values.shape[2:]} where the problem needs {shape}; "
             "pass the trace that was sampled for this problem."
         )
-    return np.asarray(values.reshape(-1, *shape), dtype=float)
+    return np.ascontiguousarray(values.reshape(-1, *shape), dtype=float)
+
+
+def evenly(size: int, most: int) -> np.ndarray:
+    """At most `most` positions, spread over `size` draws."""
+    return np.linspace(0, size - 1, min(size, most)).astype(int)
+
+
+def mass_outside_message(idata: Trace, problem: InverseProblem) -> str | None:
+    """A warning if the fitted normal leaves the bounds too much for rejection to be harmless."""
+    m, C = draws_of(idata, problem, "m"), draws_of(idata, problem, "C")
+    some, (low, high) = evenly(len(m), 32), problem.input_box
+    outside = 1 - box_mass(m[some], np.linalg.cholesky(C[some]), low, high).mean()
+    if problem.truncated or outside < 0.1:
+        return None
+    sd = np.sqrt(np.einsum("skk->sk", C))
+    each = (ndtr((low - m) / sd) + ndtr((m - high) / sd)).mean(axis=0)
+    return (
+        f"The fitted population puts {outside:.0%} of its mass outside the bounds, most of it for "
+        f"{problem.input_names[each.argmax()]!r}, so m and sd describe only the part inside. Widen "
+        "the bounds, use a log or logit scale, or pass truncated=True."
+    )
 
 
 def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:

@@ -134,19 +134,24 @@ def _add_kernel_gradient(
     cotangent: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Add Σ_a cotangent * slope * (z - others) / length² to `out`, overwriting `cotangent`."""
+    total = np.zeros(z.shape[1])
+    for a in range(slope.shape[0]):
+        for b in range(total.size):
+            cotangent[a, b] *= slope[a, b]
+            total[b] += cotangent[a, b]
+    moment = np.dot(others, cotangent[: slope.shape[0]])
     for k in range(z.shape[0]):
         weight = inverse_length[k] ** 2
-        for a in range(slope.shape[0]):
-            centre = others[k, a]
-            for b in range(z.shape[1]):
-                out[k, b] += weight * cotangent[a, b] * slope[a, b] * (z[k, b] - centre)
+        for b in range(total.size):
+            out[k, b] += weight * (total[b] * z[k, b] - moment[k, b])
 
 
 @compiled
 def pull_back_features(
     predictor: Predictor, j: int, z: np.ndarray, slope: np.ndarray, cotangent: np.ndarray
 ) -> np.ndarray:
-    """The gradient (Q, B), with respect to z, of Σ cotangent * φ(z)."""
+    """The gradient (Q, B), with respect to z, of Σ cotangent * φ(z); spoils `cotangent`."""
     out = np.zeros_like(z)
     _add_kernel_gradient(predictor.inverse_length[j], predictor.design, z, slope, cotangent, out)
     for t in range(predictor.terms.shape[0]):

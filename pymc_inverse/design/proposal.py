@@ -1,0 +1,130 @@
+"""Choose the next runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
+
+from .._checks import Seed, as_rows, choice, count
+from .._compat import Trace
+from ..emulator.kriging import Kriging
+from ..problem import InverseProblem, check_problem
+from ..response import Emulated, matched, row_points
+from ..scales import to_natural, to_working
+from .context import Context, Criterion, Draws, Scorer
+from .ecd import ECD
+from .failures import success_chance
+from .imse import IMSE, MMSE
+from .optimisers import OPTIMISERS
+from .parameter_imse import ParameterIMSE
+from .posterior_imse import PosteriorIMSE
+from .wimse import WIMSE
+
+CRITERIA: dict[str, type[Criterion]] = {
+    "parameter_imse": ParameterIMSE,
+    "posterior_imse": PosteriorIMSE,
+    "ecd": ECD,
+    "wimse": WIMSE,
+    "imse": IMSE,
+    "mmse": MMSE,
+}
+DEFAULT_CRITERION = "parameter_imse"
+
+# No run is proposed closer than this, in the unit cube, to another.
+MIN_GAP = 2e-3
+
+
+def propose(
+    idata: Trace,
+    problem: InverseProblem,
+    emulator: Kriging,
+    *,
+    criterion: str | Criterion = DEFAULT_CRITERION,
+    n_points: int = 1,
+    pending: ArrayLike | None = None,
+    failed: ArrayLike | None = None,
+    optimiser: str = "refine",
+    random_seed: Seed = None,
+) -> np.ndarray:
+    """The next points to run, (n_points, q + q2): the inputs, then the conditions.
+
+    Parameters
+    ----------
+    idata : trace
+        Sampled for `problem` with `emulator`, and holding X.
+    criterion : str or criterion
+        "parameter_imse", "posterior_imse", "ecd", "wimse", "imse" or "mmse", or an object from
+        `pymc_inverse.criteria`.
+    n_points : int
+        Each point is chosen as if the earlier ones had been run.
+    pending : (k, q + q2) array, optional
+        Runs that have started but not ended.
+    failed : (k, q + q2) array, optional
+        Runs that failed, whose surroundings are avoided.
+    optimiser : {"refine", "annealing"}
+        A batched search, or the paper's simulated annealing.
+    """
+    search = Search(idata, problem, emulator, criterion, random_seed)
+    optimise = OPTIMISERS[choice(optimiser, "optimiser", OPTIMISERS)]
+    names = problem.point_names
+    waiting, bad = as_rows(pending, names, "pending"), as_rows(failed, names, "failed")
+    chosen = np.empty((0, len(names)))
+    with threadpool_limits(1, "blas"):
+        for _ in range(count(n_points, "n_points")):
+            objective = search.objective(np.vstack([waiting, chosen]), bad)
+            best = optimise(objective, search.starts(), search.rng)
+            chosen = np.vstack([chosen, problem.from_unit(best)])
+    return chosen
+
+
+def as_criterion(criterion: Any) -> Criterion:
+    if isinstance(criterion, Criterion):
+        return criterion
+    return CRITERIA[choice(criterion, "criterion", CRITERIA)]()
+
+
+class Search:
+    """A criterion as a function on the unit cube, and good places to start maximising it."""
+
+    def __init__(
+        self, idata: Trace, problem: InverseProblem, emulator: Kriging, criterion: Any, seed: Seed
+    ) -> None:
+        check_problem(problem)
+        self.problem, self.criterion = problem, as_criterion(criterion)
+        self.emulator, self.draws = matched(problem, emulator), Draws(problem, idata)
+        self.rng = np.random.default_rng(seed)
+
+    def scorer(self, pending: np.ndarray) -> Scorer:
+        emulator = believer = self.emulator
+        if len(pending):
+            predicted = Emulated(emulator._predictor).moments(to_working(pending, self.problem.scales))
+            believer = emulator.with_runs(pending, predicted[0])
+        context = Context(self.draws, emulator._predictor, believer._predictor, emulator.nugget_, self.rng)
+        return self.criterion._scorer(context)
+
+    def objective(self, pending: np.ndarray, failed: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        problem, score = self.problem, self.scorer(pending)
+        (low, high), varying = problem.working_box, problem.upper > problem.lower
+        good, failed = problem.to_unit(self.emulator.X_train_), problem.to_unit(failed)
+        taken = KDTree(np.vstack([good, failed, problem.to_unit(pending)]))
+
+        def objective(unit: np.ndarray) -> np.ndarray:
+            unit = unit * varying
+            gap = taken.query(unit)[0]
+            # The gap decides only when no run gains anything, as with a constant output.
+            gain = np.maximum(score(low + unit * (high - low)), 1e-300 * gap)
+            return np.where(gap > MIN_GAP, gain * success_chance(unit, good, failed) ** 2, gap - 1)
+
+        return objective
+
+    def starts(self) -> np.ndarray:
+        """Points all over the box, and among the posterior's, which may fill little of it."""
+        problem, width = self.problem, len(self.problem.lower)
+        near = row_points(problem, self.draws.some_inputs(256, self.rng)).reshape(-1, width)
+        near = problem.to_unit(to_natural(self.rng.permutation(near)[:128], problem.scales))
+        spread = qmc.Sobol(width, rng=self.rng).random(128)
+        return self.rng.permutation(np.vstack([spread, near.clip(0, 1)]))

@@ -1,0 +1,1 @@
+"""The PyMC side: distributions, Ops, and the model built from them."""

@@ -1,0 +1,167 @@
+"""PyTensor Ops for the emulator, on its compiled predictor, and for a vectorised simulator."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch import numba_funcify
+from sklearn.utils.validation import check_is_fitted
+
+from .._compat import with_pullback
+from .._numerics import compiled
+from ..emulator.kriging import Kriging
+from ..emulator.predictor import Predictor, covariance, linearise, moments, pull_back
+from ..response import Exact
+
+
+class KrigingOp:
+    """A fitted emulator as a differentiable PyTensor operation.
+
+    ``mean, spread = KrigingOp(emulator)(points)`` maps points (B, q + q2), on the emulator's
+    working scale, to the mean (B, p) and the covariance (p, B, B); or, with ``full_cov=False``,
+    the variance (B, p). It runs under PyTensor's C and Numba back ends.
+    """
+
+    def __init__(self, emulator: Kriging, *, full_cov: bool = True) -> None:
+        check_is_fitted(emulator)
+        self.emulator, self.full_cov = emulator, full_cov
+
+    def __call__(self, points: Any) -> list[pt.TensorVariable]:
+        return predict(self.emulator._predictor, points, self.full_cov)
+
+
+def predict(predictor: Predictor, points: Any, full_cov: bool) -> list[pt.TensorVariable]:
+    points, width = pt.as_tensor_variable(points).astype("float64"), predictor.offset.size
+    if points.ndim != 2 or points.type.shape[1] not in (None, width):
+        raise ValueError(f"points has the shape {points.type.shape}; pass (B, {width}).")
+    # The predictor's arrays are inputs, so the compiled code does not depend on the runs.
+    arrays = (pt.constant(array, dtype=array.dtype) for array in predictor)
+    return _Predict(full_cov)(pt.specify_shape(points, (None, width)), *arrays)
+
+
+@compiled
+def _writable(arrays: Any) -> Predictor:
+    """Constants arrive read-only, which Numba would compile the whole predictor again for."""
+    a, b, c, d, e, f, g, h, i = arrays
+    return Predictor(
+        a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy(), g.copy(), h.copy(), i.copy()
+    )
+
+
+@compiled
+def _variance(points: np.ndarray, arrays: Any) -> tuple[np.ndarray, np.ndarray]:
+    return moments(_writable(arrays), points.copy())
+
+
+@compiled
+def _covariance(points: np.ndarray, arrays: Any) -> tuple[np.ndarray, np.ndarray]:
+    predictor, z = _writable(arrays), points.copy()
+    return moments(predictor, z)[0], covariance(predictor, z, z)
+
+
+@compiled
+def _variance_gradient(
+    points: np.ndarray, d_mean: np.ndarray, d_variance: np.ndarray, arrays: Any
+) -> np.ndarray:
+    _, _, of_mean, of_variance = linearise(_writable(arrays), points.copy())
+    out = np.zeros(points.shape)
+    for b, j, k in np.ndindex(of_mean.shape):
+        out[b, k] += d_mean[b, j] * of_mean[b, j, k] + d_variance[b, j] * of_variance[b, j, k]
+    return out
+
+
+@compiled
+def _covariance_gradient(
+    points: np.ndarray, d_mean: np.ndarray, d_cov: np.ndarray, arrays: Any
+) -> np.ndarray:
+    return pull_back(_writable(arrays), points.copy(), d_mean.T.copy(), d_cov.copy())
+
+
+@with_pullback
+class _Predict(Op):
+    __props__ = ("full_cov",)
+
+    def __init__(self, full_cov: bool) -> None:
+        self.full_cov = full_cov
+
+    def make_node(self, points: Any, *arrays: Any) -> Apply:
+        size, p = points.type.shape[0], arrays[-1].type.shape[0]
+        shapes = (size, p), (p, size, size) if self.full_cov else (size, p)
+        return Apply(self, [points, *arrays], [pt.tensor(dtype="float64", shape=s) for s in shapes])
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
+        function = _covariance if self.full_cov else _variance
+        outputs[0][0], outputs[1][0] = function(inputs[0], tuple(inputs[1:]))
+
+    def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        filled = [
+            pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for output, cotangent in zip(outputs, cotangents, strict=True)
+        ]
+        gradient = _PredictGradient(self.full_cov)(inputs[0], *filled, *inputs[1:])
+        return [gradient] + [DisconnectedType()() for _ in inputs[1:]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[k == 0] * 2 for k in range(len(node.inputs))]
+
+
+class _PredictGradient(Op):
+    __props__ = ("full_cov",)
+
+    def __init__(self, full_cov: bool) -> None:
+        self.full_cov = full_cov
+
+    def make_node(self, points: Any, d_mean: Any, d_spread: Any, *arrays: Any) -> Apply:
+        cotangents = d_mean.astype("float64"), d_spread.astype("float64")
+        return Apply(self, [points, *cotangents, *arrays], [points.type()])
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
+        function = _covariance_gradient if self.full_cov else _variance_gradient
+        outputs[0][0] = function(inputs[0], inputs[1], inputs[2], tuple(inputs[3:]))
+
+
+@numba_funcify.register(_Predict)
+def _numba_predict(op: _Predict, **kwargs: Any) -> Callable:
+    function = _covariance if op.full_cov else _variance
+    return numba.njit(lambda points, *arrays: function(points, arrays))
+
+
+@numba_funcify.register(_PredictGradient)
+def _numba_gradient(op: _PredictGradient, **kwargs: Any) -> Callable:
+    function = _covariance_gradient if op.full_cov else _variance_gradient
+    return numba.njit(lambda points, mean, spread, *arrays: function(points, mean, spread, arrays))
+
+
+@with_pullback
+class SimulatorOp(Op):
+    """The outputs (B, p) of a vectorised simulator, or their finite-difference gradient."""
+
+    __props__ = ("response", "gradient")
+
+    def __init__(self, response: Exact, gradient: bool = False) -> None:
+        self.response, self.gradient = response, gradient
+
+    def make_node(self, points: Any) -> Apply:
+        size, width = points.type.shape
+        shape = (size, self.response.n_outputs, width)[: 2 + self.gradient]
+        return Apply(self, [points.astype("float64")], [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
+        # A diverging NUTS trajectory may pass NaN, which is no fault of the simulator's.
+        points = np.nan_to_num(inputs[0])
+        response = self.response
+        outputs[0][0] = response.linearise(points)[2] if self.gradient else response.moments(points)[0]
+
+    def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        if self.gradient:
+            raise NotImplementedError("A simulator has no second derivatives.")
+        slopes = SimulatorOp(self.response, gradient=True)(inputs[0])
+        return [(cotangents[0][:, :, None] * slopes).sum(axis=1)]
+
+    def __str__(self) -> str:
+        return "pymc_inverse.simulator"
