@@ -1,15 +1,47 @@
-__version__ = "0.1.0"
-from .prior import *
-from .problem import InverseProblem
-from .emulator.kriging import Kriging
+"""Infer the distribution of a simulator's unobserved inputs from a few dozen runs, with PyMC."""
+
+from . import criteria, diagnostics
+from .campaign.campaign import Campaign, calibrate
+from .campaign.store import CampaignError
 from .design.lhd import maximin_lhd
+from .design.proposal import propose
+from .emulator.kriging import Kriging
 from .model.build import build_model
 from .model.inverse_wishart import InverseWishart
-from .model.population import Population
 from .model.measurements import Measurements
 from .model.ops import KrigingOp
-from .sampling.steps import gibbs_steps, LatentStep, ConjugateStep
+from .model.population import Population
+from .prior import NIWPrior, NoisePrior, delta_method
+from .problem import InverseProblem
+from .result import Result
 from .sampling.driver import sample
-from .convergence import check_convergence
-from .design.proposal import propose
-from . import criteria
+from .sampling.steps import ConjugateStep, LatentStep, gibbs_steps
+from .simulators import CommandSimulator
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Campaign",
+    "CampaignError",
+    "CommandSimulator",
+    "ConjugateStep",
+    "InverseProblem",
+    "InverseWishart",
+    "Kriging",
+    "KrigingOp",
+    "LatentStep",
+    "Measurements",
+    "NIWPrior",
+    "NoisePrior",
+    "Population",
+    "Result",
+    "build_model",
+    "calibrate",
+    "criteria",
+    "delta_method",
+    "diagnostics",
+    "gibbs_steps",
+    "maximin_lhd",
+    "propose",
+    "sample",
+]

@@ -126,6 +126,20 @@ def as_rows(value: Any, names: Sequence[str], name: str, *, allow_nan: bool = Fa
     return array
 
 
+def common_index(**tables: Any) -> Any:
+    """The index of the pandas objects among `tables`, refusing two that disagree."""
+    indexed = [(k, v.index) for k, v in tables.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if len(index) == len(reference) and not index.equals(reference):
+            row = int(np.argmax(np.asarray(index, object) != np.asarray(reference, object)))
+            raise ValueError(
+                f"{name} and {first} have different indexes: {index[row]} and {reference[row]} at "
+                f"position {row}; align them, or pass arrays to match rows by position."
+            )
+    return indexed[0][1] if indexed else None
+
+
 def frozen(array: np.ndarray) -> np.ndarray:
     array.setflags(write=False)
     return array

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._checks import Immutable, as_floats, as_positive, by_name, frozen
+from ._checks import Immutable, as_floats, as_positive, by_name, common_index, frozen
 from .prior import NIWPrior, NoisePrior
 from .scales import Scale, parse_scale, support, to_natural, to_working
 
@@ -72,7 +72,8 @@ class InverseProblem(Immutable):
         for name, column in zip(self.output_names, self.observed.T, strict=True):
             if np.isnan(column).all():
                 raise ValueError(f"observed has no value for {name!r}; drop it or add values.")
-        index = _common_index(observed=observed, conditions=conditions, groups=groups)
+        index = common_index(observed=observed, conditions=conditions, groups=groups)
+        index = index if index is not None and len(index) == n else None
         unique = index is not None and index.is_unique
         self.observation_labels = _labels(index) if unique else pd.RangeIndex(n)
 
@@ -177,7 +178,7 @@ class InverseProblem(Immutable):
         if by_output:
             return np.tile(_per_output(noise, self.output_names, "noise_sd"), (n, 1)), None
         if index is not None:
-            _common_index(observed=pd.Series(0, index), noise_sd=noise)
+            common_index(observed=pd.Series(0, index), noise_sd=noise)
         if isinstance(noise, pd.DataFrame) and set(map(str, noise)) & set(self.output_names):
             rows = as_floats(
                 by_name(noise, self.output_names, "noise_sd"), "noise_sd", allow_nan=True
@@ -216,20 +217,6 @@ def _table(
         return array, (str(value.name),)
     width = array.shape[1]
     return array, (prefix,) if width == 1 else tuple(f"{prefix}{k + 1}" for k in range(width))
-
-
-def _common_index(**tables: Any) -> Any:
-    indexed = [(k, v.index) for k, v in tables.items() if isinstance(v, pd.Series | pd.DataFrame)]
-    for name, index in indexed[1:]:
-        first, reference = indexed[0]
-        if len(index) == len(reference) and not index.equals(reference):
-            row = int(np.argmax(np.asarray(index, object) != np.asarray(reference, object)))
-            raise ValueError(
-                f"{name} and {first} have different indexes: {index[row]} and {reference[row]} at "
-                f"position {row}; align them, or pass arrays to match rows by position."
-            )
-    n = len(tables["observed"])
-    return next((index for _, index in indexed if len(index) == n), None)
 
 
 def _labels(index: pd.Index) -> pd.Index:

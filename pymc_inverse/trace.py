@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 
 from ._compat import Trace, groups_of
-from .box import box_mass
 from .problem import InverseProblem
 from .scales import column_to_natural, natural_summaries
 
@@ -120,20 +118,8 @@ def evenly(size: int, most: int) -> np.ndarray:
     return np.linspace(0, size - 1, min(size, most)).astype(int)
 
 
-def mass_outside_message(idata: Trace, problem: InverseProblem) -> str | None:
-    """A warning if the fitted normal leaves the bounds too much for rejection to be harmless."""
-    m, C = draws_of(idata, problem, "m"), draws_of(idata, problem, "C")
-    some, (low, high) = evenly(len(m), 32), problem.input_box
-    outside = 1 - box_mass(m[some], np.linalg.cholesky(C[some]), low, high).mean()
-    if problem.truncated or outside < 0.1:
-        return None
-    sd = np.sqrt(np.einsum("skk->sk", C))
-    each = (ndtr((low - m) / sd) + ndtr((m - high) / sd)).mean(axis=0)
-    return (
-        f"The fitted population puts {outside:.0%} of its mass outside the bounds, most of it for "
-        f"{problem.input_names[each.argmax()]!r}, so m and sd describe only the part inside. Widen "
-        "the bounds, use a log or logit scale, or pass truncated=True."
-    )
+def has_inputs(idata: Trace) -> bool:
+    return "X" in groups_of(idata).get(THINNED, posterior_of(idata))
 
 
 def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Run the chains directly, for as long as they need."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from rich.console import Console
@@ -10,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import Seed, choice, count
 from .._compat import Trace, make_trace
+from ..cautions import cautions
 from ..convergence import Convergence, ConvergenceWarning, convergence_of
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem
@@ -19,7 +22,6 @@ from ..trace import (
     THINNED,
     dataset,
     derived,
-    mass_outside_message,
     measured,
     observed_dims,
 )
@@ -32,14 +34,41 @@ from .tuning import Tuner
 X_MEMORY = 2**28
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The options of `sample`, checked."""
+
+    draws: int = 250
+    max_draws: int = 20_000
+    chains: int = 4
+    tune: int | None = None
+    sweeps: int | None = None
+    proposal: str = "adaptive"
+    thin_X: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 8), ("max_draws", 8), ("chains", 1)):
+            count(getattr(self, name), name, least)
+        for name, least in (("tune", 0), ("sweeps", 1), ("thin_X", 0)):
+            if getattr(self, name) is not None:
+                count(getattr(self, name), name, least)
+        choice(self.proposal, "proposal", ("adaptive", "paper"))
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any] | None) -> "Settings":
+        for key in options or {}:
+            choice(key, "A key of sample_kwargs", [field.name for field in fields(cls)])
+        return cls(**(options or {}))
+
+
 def sample(
     problem: InverseProblem,
     emulator: Kriging | Simulator,
     *,
     emulator_error: str = "joint",
-    draws: int = 250,
-    max_draws: int = 20_000,
-    chains: int = 4,
+    draws: int = Settings.draws,
+    max_draws: int = Settings.max_draws,
+    chains: int = Settings.chains,
     tune: int | None = None,
     sweeps: int | None = None,
     proposal: str = "adaptive",
@@ -71,18 +100,13 @@ def sample(
     """
     response = response_of(problem, emulator)
     joint = is_joint(problem, emulator_error, isinstance(response, Emulated))
-    run = Run(problem, response, joint, count(chains, "chains"), random_seed, thin_X=thin_X)
-    draws = count(draws, "draws", 4)
-    max_draws = max(count(max_draws, "max_draws", 4), draws)
-    tune = None if tune is None else count(tune, "tune", 0)
-    sweeps = None if sweeps is None else count(sweeps, "sweeps")
-    paper = choice(proposal, "proposal", ("adaptive", "paper")) == "paper"
+    settings = Settings(draws, max_draws, chains, tune, sweeps, proposal, thin_X)
     warn_unreachable(problem, response)
     with progress_bar(progressbar) as progress:
-        idata, convergence = run.converge(draws, max_draws, tune, sweeps, paper, progress)
+        idata, convergence = Run(problem, response, joint, settings, random_seed).converge(progress)
     if not convergence.converged:
         warnings.warn(str(convergence), ConvergenceWarning, stacklevel=2)
-    if message := mass_outside_message(idata, problem):
+    for message in cautions(idata, problem):
         warnings.warn(message, stacklevel=2)
     return idata
 
@@ -99,43 +123,34 @@ class Run:
         problem: InverseProblem,
         response: Response,
         joint: bool,
-        n_chains: int,
+        settings: Settings,
         random_seed: Seed,
-        *,
-        thin_X: int | None = None,
         start: list | None = None,
     ) -> None:
         self.problem, self.target = problem, Target(problem, response, joint)
-        self.rngs, self.start = np.random.default_rng(random_seed).spawn(n_chains), start
-        self.stride = 1 if thin_X is None else count(thin_X, "thin_X", 0)
-        self.auto_thin = thin_X is None
+        self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
+        self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
         self.chains: list[Chain] = []
         self.n_draws = 0
         self.theta: list[list[tuple]] = [[] for _ in self.rngs]
         self.stats: list[list[dict]] = [[] for _ in self.rngs]
         self.x: list[list[np.ndarray]] = [[] for _ in self.rngs]
 
-    def converge(
-        self,
-        draws: int,
-        max_draws: int,
-        tune: int | None = None,
-        sweeps: int | None = None,
-        paper: bool = False,
-        progress: Progress | None = None,
-    ) -> tuple[Trace, Convergence]:
+    def converge(self, progress: Progress | None = None) -> tuple[Trace, Convergence]:
+        max_draws = self.settings.max_draws
+        draws = min(self.settings.draws, max_draws)
         progress = progress or progress_bar(False)
         task = progress.add_task("Tuning", total=len(self.rngs))
         # BLAS threads only get in the way on matrices this small.
         with threadpool_limits(1, "blas"):
             for index in range(len(self.rngs)):
-                self.chains.append(self._tuned_chain(index, tune, sweeps, paper))
+                self.chains.append(self._tuned_chain(index))
                 progress.advance(task)
             while True:
                 total = draws * len(self.chains)
                 done = self.n_draws * len(self.chains)
                 progress.update(task, description="Sampling", total=total, completed=done)
-                self._extend(draws, sweeps, lambda: progress.advance(task, 50))
+                self._extend(draws, lambda: progress.advance(task, 50))
                 convergence = convergence_of(self._monitored())
                 if convergence.converged or draws >= max_draws:
                     progress.remove_task(task)
@@ -143,16 +158,17 @@ class Run:
                 growth = np.clip(np.nan_to_num(500 / convergence.ess_bulk, nan=3), 1.4, 3)
                 draws = min(int(draws * growth) + 1, max_draws)
 
-    def _tuned_chain(self, index: int, tune: int | None, sweeps: int | None, paper: bool) -> Chain:
-        target, rng = self.target, self.rngs[index]
+    def _tuned_chain(self, index: int) -> Chain:
+        target, rng, tune = self.target, self.rngs[index], self.settings.tune
         if self.start is None:
             state = dispersed_state(target, rng)
         else:
             m, C = target.to_unit(*map(np.array, self.start[index % len(self.start)]))
             state = state_around(target, m, C, np.zeros(target.observed.shape[1]), rng)
         chain = Chain(target, state, rng)
-        if paper:
-            chain.advance(1000 * (sweeps or 1) if tune is None else tune)
+        if self.settings.proposal == "paper":
+            for _ in range(1000 * (self.settings.sweeps or 1) if tune is None else tune):
+                chain.sweep()
         else:
             tuner, done = Tuner(chain), 0
             while not tuner.settled and done != tune:
@@ -161,13 +177,13 @@ class Run:
         chain.take_acceptance()
         return chain
 
-    def _extend(self, draws: int, sweeps: int | None, tick: Callable[[], None]) -> None:
+    def _extend(self, draws: int, tick: Callable[[], None]) -> None:
         size = 8 * len(self.chains) * self.chains[0].state.x.size
-        while self.auto_thin and size * draws > X_MEMORY * self.stride:
+        while self.settings.thin_X is None and size * draws > X_MEMORY * self.stride:
             self.stride, self.x = 2 * self.stride, [kept[::2] for kept in self.x]
         for chain, theta, stats, x in zip(self.chains, self.theta, self.stats, self.x, strict=True):
             for draw in range(self.n_draws, draws):
-                chain.advance(sweeps)
+                chain.advance(self.settings.sweeps)
                 state = chain.state
                 theta.append((state.m, state.C, state.log_noise))
                 stats.append(chain.take_acceptance())

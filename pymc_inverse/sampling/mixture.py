@@ -5,6 +5,7 @@ approximation, and local Gauss-Newton pieces that follow curved or separate bran
 """
 
 from dataclasses import dataclass
+from math import lgamma
 
 import numpy as np
 
@@ -36,6 +37,12 @@ class Mixture:
     def df(self) -> int:
         # An even df + q makes the density's exponent an integer, which is cheap.
         return 6 + self.centre.shape[1] % 2
+
+    @property
+    def log_normaliser(self) -> float:
+        """The constant that `log_density` leaves out."""
+        df, q = self.df, self.centre.shape[1]
+        return lgamma((df + q) / 2) - lgamma(df / 2) + (df * np.log(df) - q * np.log(np.pi)) / 2
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         n_cases, q, _ = self.centre.shape

@@ -73,7 +73,7 @@ class Target:
     def site_log_likelihood(self, candidates: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Each candidate's log-likelihood, (G, K), with marginal emulator error."""
         mean, variance = self.response.moments(self.points(candidates))
-        return _site_log_likelihood(candidates, self.case, self.observed, noise, mean, variance)
+        return site_log_likelihood(candidates, self.case, self.observed, noise, mean, variance)
 
 
 def as_candidates(x: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def _points(candidates: np.ndarray, case: np.ndarray, conditions: np.ndarray) ->
 
 
 @compiled
-def _site_log_likelihood(
+def site_log_likelihood(
     candidates: np.ndarray,
     case: np.ndarray,
     observed: np.ndarray,

@@ -1,0 +1,367 @@
+"""Ask for points, tell results, or run the whole loop."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from rich.progress import Progress
+
+from .._checks import Seed, as_rows, common_index, count, positive_number
+from ..convergence import ConvergenceWarning
+from ..design.context import Criterion
+from ..design.lhd import maximin_lhd
+from ..design.proposal import DEFAULT_CRITERION, as_criterion
+from ..emulator.kriging import MAX_RUNS, Kriging
+from ..prediction import with_replicates
+from ..problem import InverseProblem, check_problem
+from ..response import Emulated, Simulator, for_problem, is_joint
+from ..result import Result
+from ..sampling.driver import Run, Settings, progress_bar
+from .execution import Runner
+from .matching import reconcile
+from .planning import Planner
+from .record import Record, history_table, points_of, runs_table, verification_table
+from .store import CampaignError, Store
+
+# With no good run yet, this many failures in a row mean that the simulator itself is broken.
+MAX_FIRST_FAILURES = 4
+
+
+class Campaign:
+    """The runs of one simulator, chosen for a problem and kept on disk as they end.
+
+    Parameters
+    ----------
+    problem : InverseProblem
+        Its observations, prior and bounds may differ from those that earlier runs were made for.
+    directory : path, optional
+        Created, or reopened. Without one, the runs live in this object only.
+    criterion : str, criterion object or None
+        See `propose`. None makes only space-filling runs.
+    n_initial : int, optional
+        The size of the first, maximin design, counting runs told beforehand. By default
+        2 (q + q2) + 1, but at most half the budget. It is fixed when the first point is chosen.
+    emulator : Kriging, optional
+        A template, whose settings every fit uses.
+    emulator_error : {"joint", "marginal"}
+        For the final posterior; see `build_model`.
+    random_seed : int or Generator, optional
+        By default the seed that the directory was created with.
+    """
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        directory: str | os.PathLike | None = None,
+        *,
+        criterion: str | Criterion | None = DEFAULT_CRITERION,
+        n_initial: int | None = None,
+        emulator: Kriging | None = None,
+        emulator_error: str = "joint",
+        random_seed: Seed = None,
+    ) -> None:
+        check_problem(problem)
+        self.problem, self._emulator_error = problem, emulator_error
+        self._joint = is_joint(problem, emulator_error)
+        if not isinstance(emulator, Kriging | None):
+            raise TypeError(f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template.")
+        template = for_problem(problem, emulator or Kriging())
+        template._check_parameters(len(problem.point_names))
+        if not isinstance(random_seed, np.random.Generator | None):
+            seed = count(random_seed, "random_seed", 0)
+        else:
+            seed = int(np.random.default_rng(random_seed).integers(2**53))
+        planner = Planner(problem, template, None if criterion is None else as_criterion(criterion), seed)
+        self._n_initial = None if n_initial is None else count(n_initial, "n_initial", planner.min_runs)
+        self._store = Store(directory)
+        self._open(seed)
+        stored = self._store.manifest["seed"]
+        self._planner = replace(planner, seed=stored) if random_seed is None else planner
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """Every run so far, pending and failed ones too, as in `Result.runs`."""
+        self._store.load()
+        return runs_table(self._store.records, self.problem)
+
+    def ask(self, n_points: int = 1) -> np.ndarray:
+        """New points (n_points, q + q2) for you to run; they are pending until told."""
+        n_points, chosen = count(n_points, "n_points"), []
+        with self._store.writing():
+            while len(chosen) < n_points:
+                chosen += self._choose(n_points - len(chosen), managed=False)
+        return np.array([record.point for record in chosen])
+
+    def tell(self, points: ArrayLike, outputs: ArrayLike | None = None) -> None:
+        """Store results, in any order, for points that were asked for or not.
+
+        Tables are read by their column names, so one table may hold both. NaN marks a failed run.
+        Telling a run again does nothing, and a different value for it is an error.
+        """
+        problem = self.problem
+        if outputs is None and not isinstance(points, pd.DataFrame | Mapping):
+            raise ValueError("outputs is None; pass them, or one table with named columns.")
+        rows = as_rows(points, problem.point_names, "points")
+        told = points if outputs is None else outputs
+        values = as_rows(told, problem.output_names, "outputs", allow_nan=True)
+        if len(rows) != len(values):
+            raise ValueError(
+                f"points has {len(rows)} rows and outputs has {len(values)}; pass a row of outputs "
+                "for each point."
+            )
+        if len(rows) > 1:
+            common_index(points=points, outputs=told)
+        problem.to_unit(rows)  # refuses a value that its input's scale cannot hold
+        with self._store.writing():
+            for record in reconcile(self._store.records, rows, values, problem):
+                self._store.save(record)
+
+    def run(
+        self,
+        simulator: Simulator,
+        *,
+        budget: int,
+        tolerance: float | None = None,
+        n_verification: int = 0,
+        executor: Any = None,
+        n_workers: int | None = None,
+        retries: int = 0,
+        sample_kwargs: Mapping[str, Any] | None = None,
+        progressbar: bool = True,
+    ) -> Result:
+        """Run the simulator until the budget is spent, then return `result()`.
+
+        Parameters
+        ----------
+        simulator : callable
+            One run: simulator(x, d) gives the p outputs for x of shape (q,) and d of shape (q2,).
+        budget : int
+            The most runs in the whole campaign: earlier, failed, retried and pending ones count.
+        tolerance : float, optional
+            Stop early once the posterior is likely within this many of its own sds of the true
+            simulator's; see `diagnostics.Accuracy`.
+        n_verification : int
+            Spend the last runs at posterior draws of (X_i, d_i), to test the emulator there.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        n_workers : int, optional
+            The runs to keep under way; by default the executor's size.
+        retries : int
+            How often to try a failed point again.
+        sample_kwargs : dict, optional
+            For the final posterior: `draws`, `max_draws`, `chains`, `tune`, `sweeps`, `proposal`
+            and `thin_X`, as in `sample`.
+        progressbar : bool
+        """
+        runner = Runner(self.problem, simulator, self._store, executor, n_workers)
+        n_verification = count(n_verification, "n_verification", 0)
+        budget = count(budget, "budget", (self._n_initial or self._planner.min_runs) + n_verification)
+        if budget > MAX_RUNS:
+            raise ValueError(
+                f"budget={budget} is more than the {MAX_RUNS} runs that kriging can take; lower "
+                "it, or pass a simulator this cheap to pmi.sample."
+            )
+        tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
+        retries, settings = count(retries, "retries", 0), Settings.of(sample_kwargs)
+        with self._store.writing(), progress_bar(progressbar) as progress:
+            try:
+                self._spend(runner, budget - n_verification, retries, progress, tolerance)
+                verified = sum(record.origin == "verification" for record in self._store.records)
+                limit = min(budget, self._spent() + n_verification - verified)
+                self._spend(runner, limit, retries, progress, verify=True)
+            finally:
+                runner.cancel_unstarted()
+            return self._result(settings, progress)
+
+    def result(
+        self, *, sample_kwargs: Mapping[str, Any] | None = None, progressbar: bool = True
+    ) -> Result:
+        """Fit the emulator to the good runs, sample until converged, and store the trace."""
+        settings = Settings.of(sample_kwargs)
+        with self._store.writing(), progress_bar(progressbar) as progress:
+            return self._result(settings, progress)
+
+    def _open(self, seed: int) -> None:
+        problem, store = self.problem, self._store
+        names = {
+            "inputs": list(problem.input_names),
+            "conditions": list(problem.condition_names),
+            "outputs": list(problem.output_names),
+        }
+        store.load()
+        if not store.manifest:
+            with store.writing():
+                if not store.manifest:
+                    store.save_manifest(**names, seed=seed, initial=None)
+        for kind, given in names.items():
+            if store.manifest[kind] != given:
+                raise CampaignError(
+                    f"The runs in {store.directory} have the {kind} {store.manifest[kind]} and the "
+                    f"problem has {given}; match them, or use a new directory."
+                )
+        problem.to_unit(np.array([r.point for r in store.records]).reshape(-1, len(problem.lower)))
+
+    def _spent(self) -> int:
+        return sum(record.attempts for record in self._store.records)
+
+    def _spend(
+        self,
+        runner: Runner,
+        budget: int,
+        retries: int,
+        progress: Progress,
+        tolerance: float | None = None,
+        verify: bool = False,
+    ) -> None:
+        """The loop: keep the workers busy with interrupted runs, then retries, then new points."""
+        store, failures = self._store, 0
+        ready = [r for r in store.records if r.managed and r.status == "pending"]
+        # If nothing has ever worked, the fault was probably not in the points.
+        mended = {r.id for r in store.records} if not self._n_good() else set()
+        task = progress.add_task("Verifying" if verify else "Running", total=budget)
+        choosing = True
+        while True:
+            for record in store.records:
+                again = record.attempts <= retries or record.id in mended
+                idle = record.id not in runner.running and len(ready) < runner.idle
+                if record.managed and record.status == "failed" and again and idle and self._spent() < budget:
+                    mended.discard(record.id)
+                    ready.append(replace(record, status="pending", attempts=record.attempts + 1))
+                    store.save(ready[-1])
+            while runner.idle:
+                room = min(runner.idle, budget - self._spent())
+                if not ready and choosing and room > 0:
+                    ready = self._choose(room, True, budget, tolerance, verify)
+                    choosing = bool(ready)
+                    if ready and ready[0].round:
+                        bound = ready[0].round["bound"]
+                        progress.update(task, description=f"Running (error under {bound:.2f} sd)")
+                if not ready:
+                    break
+                runner.start(ready.pop(0))
+            if not runner.running:
+                break
+            ended = runner.wait()
+            progress.update(task, completed=self._spent() - len(runner.running) - len(ready))
+            failures += sum(record.status == "failed" for record in ended)
+            if failures >= MAX_FIRST_FAILURES and not self._n_good():
+                raise self._too_few_runs()
+        progress.remove_task(task)
+
+    def _choose(
+        self,
+        size: int,
+        managed: bool,
+        budget: int | None = None,
+        tolerance: float | None = None,
+        verify: bool = False,
+    ) -> list[Record]:
+        """Record up to `size` new pending runs; none if the tolerance is met."""
+        store, planner, problem = self._store, self._planner, self.problem
+        records, n_good = store.records, self._n_good()
+        if store.manifest["initial"] is None:
+            missing = (self._n_initial or planner.default_initial(budget)) - n_good
+            design = np.empty((0, len(problem.lower)))
+            if missing > 0:
+                design = maximin_lhd(problem, missing, random_seed=planner.rng("initial"))
+            store.save_manifest(initial=design.tolist())
+        design = np.array(store.manifest["initial"]).reshape(-1, len(problem.lower))
+        can_steer = n_good >= max(planner.min_runs, len(design) // 2)
+        points, origin, facts = planner.unused(records, design, size), "initial", None
+        if verify and can_steer:
+            round = planner.steer(records)
+            points, origin, facts = planner.verification(records, round, size), "verification", round.facts
+        elif not len(points) and can_steer and planner.criterion is not None:
+            round = planner.steer(records)
+            if tolerance is not None and round.facts["bound"] <= tolerance:
+                return []
+            points, origin, facts = planner.adaptive(records, round, size), "adaptive", round.facts
+        elif not len(points):
+            points = planner.space_filling(records, size)
+        chosen = []
+        for k, point in enumerate(points.tolist(), start=len(records)):
+            record = Record(k, point, point, origin, managed=managed, round=facts)
+            if origin == "verification":
+                mean, sd = round.emulator.predict([point], return_std=True)
+                sd = np.sqrt(sd**2 + round.emulator.nugget_ + 1e-10 * round.emulator.variance_)
+                record = replace(record, prediction={"mean": mean[0].tolist(), "sd": sd[0].tolist()})
+            store.save(record)
+            chosen.append(record)
+        return chosen
+
+    def _n_good(self) -> int:
+        return len(points_of(self._store.records, "done", self.problem))
+
+    def _too_few_runs(self) -> CampaignError:
+        failed = [record for record in self._store.records if record.status == "failed"]
+        cause = "Make more runs."
+        if failed:
+            cause = (
+                f"Mend the simulator and run again: {len(failed)} failed, the last, at "
+                f"{failed[-1].point}, with\n{failed[-1].message}"
+            )
+        return CampaignError(
+            f"The emulator needs {self._planner.min_runs} good runs and has {self._n_good()}. {cause}"
+        )
+
+    def _result(self, settings: Settings, progress: Progress) -> Result:
+        problem, records = self.problem, self._store.records
+        if self._n_good() < self._planner.min_runs:
+            raise self._too_few_runs()
+        emulator, rng = self._planner.fit(records), self._planner.rng("final")
+        response = Emulated(emulator._predictor)
+        idata, convergence = Run(problem, response, self._joint, settings, rng).converge(progress)
+        idata = with_replicates(idata, problem, response, rng)
+        result = Result(problem, emulator, idata, emulator_error=self._emulator_error)
+        rounds = [record.round for record in records if record.round is not None]
+        if (accuracy := result.accuracy) is not None:
+            figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
+            rounds.append({"runs": self._n_good(), **figures})
+        result.runs, result.history = runs_table(records, problem), history_table(rounds)
+        result.verification = verification_table(records, problem)
+        try:
+            self._store.save_trace(idata)
+        except (OSError, RuntimeError) as error:
+            warnings.warn(f"The trace could not be stored ({error}); the runs are safe.", stacklevel=3)
+        if not convergence.converged:
+            warnings.warn(str(convergence), ConvergenceWarning, stacklevel=3)
+        for trouble in result._troubles():
+            warnings.warn(trouble, stacklevel=3)
+        return result
+
+
+def calibrate(
+    problem: InverseProblem,
+    simulator: Simulator,
+    *,
+    budget: int,
+    n_initial: int | None = None,
+    criterion: str | Criterion | None = DEFAULT_CRITERION,
+    emulator: Kriging | None = None,
+    emulator_error: str = "joint",
+    directory: str | os.PathLike | None = None,
+    random_seed: Seed = None,
+    **run_options: Any,
+) -> Result:
+    """Infer the population of inputs from at most `budget` runs of `simulator(x, d)`.
+
+    A maximin design comes first; each further run goes where the criterion expects it to help the
+    posterior most. With a `directory`, every run is stored as it ends and a second call resumes.
+
+    The arguments are those of `Campaign`. `run_options` go to `Campaign.run`: `tolerance`,
+    `n_verification`, `executor`, `n_workers`, `retries`, `sample_kwargs` and `progressbar`.
+    """
+    campaign = Campaign(
+        problem,
+        directory,
+        criterion=criterion,
+        n_initial=n_initial,
+        emulator=emulator,
+        emulator_error=emulator_error,
+        random_seed=random_seed,
+    )
+    return campaign.run(simulator, budget=budget, **run_options)

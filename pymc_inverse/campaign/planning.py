@@ -1,0 +1,134 @@
+"""Choose the next runs as a function of the records and the seed alone, so that a resumed
+campaign makes the choices that an uninterrupted one would."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+
+from .._compat import Trace
+from ..design.context import Criterion, Draws
+from ..design.failures import success_chance
+from ..design.proposal import MIN_GAP, propose
+from ..diagnostics.accuracy import estimate_accuracy
+from ..emulator.kriging import Kriging
+from ..problem import InverseProblem
+from ..response import Emulated, for_problem, row_points
+from ..sampling.driver import Run, Settings
+from ..scales import to_natural
+from ..trace import posterior_of
+from .record import Record, points_of
+
+MIN_RUNS = 3
+# Short chains with marginal error steer as well as long ones, at a small share of the cost.
+STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
+STREAMS = ("initial", "steer", "choose", "final")
+
+
+@dataclass(frozen=True)
+class Round:
+    emulator: Kriging
+    idata: Trace
+    facts: dict[str, Any]  # stored with the runs that the round chooses
+
+
+@dataclass(frozen=True)
+class Planner:
+    problem: InverseProblem
+    template: Kriging
+    criterion: Criterion | None
+    seed: int
+
+    def rng(self, stream: str, index: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self.seed, STREAMS.index(stream), index])
+
+    @property
+    def min_runs(self) -> int:
+        """The fewest good runs that the emulator can be fitted to."""
+        k = int((self.problem.upper > self.problem.lower).sum())
+        terms = {"linear": k + 1, "quadratic": (k + 1) * (k + 2) // 2}.get(self.template.trend, 1)
+        return max(MIN_RUNS, terms + 2)
+
+    def default_initial(self, budget: int | None) -> int:
+        if self.criterion is None and budget is not None:
+            return budget
+        size = 2 * int((self.problem.upper > self.problem.lower).sum()) + 1
+        return max(size if budget is None else min(size, budget // 2), self.min_runs)
+
+    def fit(self, records: list[Record]) -> Kriging:
+        outputs = np.array([record.outputs for record in records if record.status == "done"])
+        emulator = for_problem(self.problem, self.template)
+        return emulator.fit(points_of(records, "done", self.problem), outputs)
+
+    def steer(self, records: list[Record]) -> Round:
+        """Fit the emulator and sample briefly, from where the last round's chains ended."""
+        problem, emulator = self.problem, self.fit(records)
+        last = next((r.round for r in reversed(records) if r.round is not None), None)
+        usable = last is not None and last["box"] == self._box()
+        start = last["start"] if last and usable else None
+        response, rng = Emulated(emulator._predictor), self.rng("steer", len(records))
+        idata, _ = Run(problem, response, False, STEERING, rng, start).converge()
+        end, accuracy = posterior_of(idata).isel(draw=-1), estimate_accuracy(idata, problem, emulator)
+        facts = {
+            "runs": sum(record.status == "done" for record in records),
+            "distance": accuracy.distance,
+            "bound": accuracy.bound,
+            "q2": emulator.q2(),
+            "box": self._box(),
+            "start": list(zip(end["m"].values.tolist(), end["C"].values.tolist(), strict=True)),
+        }
+        return Round(emulator, idata, facts)
+
+    def adaptive(self, records: list[Record], round: Round, size: int) -> np.ndarray:
+        assert self.criterion is not None
+        return propose(
+            round.idata,
+            self.problem,
+            round.emulator,
+            criterion=self.criterion,
+            n_points=size,
+            pending=points_of(records, "pending", self.problem),
+            failed=points_of(records, "failed", self.problem),
+            random_seed=self.rng("choose", len(records)),
+        )
+
+    def verification(self, records: list[Record], round: Round, size: int) -> np.ndarray:
+        """Posterior draws of (X_i, d_i)."""
+        rng, problem = self.rng("choose", len(records)), self.problem
+        X = Draws(problem, round.idata).some_inputs(1000 + 10 * size, rng)
+        points = to_natural(row_points(problem, X).reshape(-1, len(problem.lower)), problem.scales)
+        chosen = self.unused(records, np.clip(rng.permutation(points), problem.lower, problem.upper), size)
+        return chosen if len(chosen) else self.space_filling(records, size)
+
+    def unused(self, records: list[Record], points: np.ndarray, size: int) -> np.ndarray:
+        """The first `size` of these points that are in the box and repeat no run."""
+        problem = self.problem
+        taken = [problem.to_unit(np.array(point)) for r in records for point in (r.point, r.asked)]
+        chosen = []
+        for point in points[((points >= problem.lower) & (points <= problem.upper)).all(axis=1)]:
+            unit = problem.to_unit(point)
+            if not taken or np.linalg.norm(np.array(taken) - unit, axis=1).min() > MIN_GAP / 10:
+                chosen.append(point)
+                taken.append(unit)
+            if len(chosen) == size:
+                break
+        return np.array(chosen).reshape(-1, len(problem.lower))
+
+    def space_filling(self, records: list[Record], size: int) -> np.ndarray:
+        """Points far from every run, for when there is no posterior to steer by."""
+        problem, rng = self.problem, self.rng("choose", len(records))
+        unit = qmc.Sobol(len(problem.lower), rng=rng).random(4096) * (problem.upper > problem.lower)
+        good, failed, pending = (
+            problem.to_unit(points_of(records, s, problem)) for s in ("done", "failed", "pending")
+        )
+        chance = success_chance(unit, good, failed)
+        gap, chosen = KDTree(np.vstack([good, failed, pending])).query(unit)[0], []
+        for _ in range(size):
+            chosen.append(unit[np.argmax(gap * chance)])
+            gap = np.minimum(gap, np.linalg.norm(unit - chosen[-1], axis=1))
+        return problem.from_unit(np.array(chosen))
+
+    def _box(self) -> list[list[float]]:
+        return [side.tolist() for side in self.problem.input_box]

@@ -1,0 +1,159 @@
+"""A campaign's directory: one checksummed JSON file per run, each replaced atomically."""
+
+import hashlib
+import json
+import os
+import re
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from .._compat import Trace, write_trace
+from .record import Record
+
+FORMAT = 1
+MANIFEST, RUNS, TRACE, LOCK = "campaign.json", "runs", "trace.nc", "writer.lock"
+
+
+class CampaignError(RuntimeError):
+    """A campaign cannot go on: its directory is busy, damaged or foreign, or its runs fail."""
+
+
+class Store:
+    """Keeps the manifest and the records in memory, and on disk if it has a directory."""
+
+    def __init__(self, directory: str | os.PathLike | None) -> None:
+        self.directory = None if directory is None else Path(directory).expanduser().absolute()
+        self.manifest: dict[str, Any] = {}
+        self._records: dict[int, Record] = {}
+        self._mutex = threading.RLock()
+        if self.directory is not None and self.directory.is_file():
+            raise ValueError(f"directory={str(directory)!r} is a file; name a folder.")
+
+    @property
+    def records(self) -> list[Record]:
+        with self._mutex:
+            return [self._records[key] for key in sorted(self._records)]
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Be the only writer, and see what earlier writers left. The lock dies with the process."""
+        if self.directory is None:
+            yield
+            return
+        self.directory.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.directory / LOCK)
+        try:
+            lock.acquire(timeout=2)
+        except Timeout:
+            raise CampaignError(
+                f"Another campaign is writing to {self.directory}; wait for it to end, or use "
+                "another directory."
+            ) from None
+        try:
+            self.load()
+            yield
+        finally:
+            lock.release()
+
+    def load(self) -> None:
+        if self.directory is None:
+            return
+        with self._mutex:
+            paths = [p for p in (self.directory / RUNS).glob("*.json") if re.fullmatch(r"\d+", p.stem)]
+            if paths or (self.directory / MANIFEST).exists():
+                self.manifest = _read(self.directory / MANIFEST)
+            records = {}
+            for number in range(len(paths)):
+                path = self._path(number)
+                records[number] = Record(**_read(path))
+                if records[number].id != number:
+                    raise _damaged(path, f"it holds run {records[number].id}")
+            self._records = records
+
+    def save_manifest(self, **entries: Any) -> None:
+        manifest = self.manifest | entries
+        if self.directory is not None:
+            _write(self.directory / MANIFEST, manifest)
+        self.manifest = manifest
+
+    def save(self, record: Record) -> None:
+        """Store a run durably. A good run is never replaced."""
+        with self._mutex:
+            known = self._records.get(record.id)
+            if self.directory is not None and known is not None:
+                # A run that ends after an interrupt may find that a later writer has finished it.
+                known = self._records[record.id] = Record(**_read(self._path(record.id)))
+            if known is not None and known.status == "done":
+                return
+            if self.directory is not None:
+                _write(self._path(record.id), asdict(record))
+            self._records[record.id] = record
+
+    def save_trace(self, idata: Trace) -> None:
+        if self.directory is not None:
+            _replace(self.directory / TRACE, lambda path: write_trace(idata, path))
+
+    def _path(self, number: int) -> Path:
+        assert self.directory is not None
+        return self.directory / RUNS / f"{number:06d}.json"
+
+
+def _checksum(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
+
+
+def _write(path: Path, data: dict[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, "sha256": _checksum(data), "data": data}, indent=1)
+    _replace(path, lambda temporary: temporary.write_text(text + "\n", encoding="utf-8"))
+
+
+def _replace(path: Path, write: Callable[[Path], Any]) -> None:
+    """Leave either the old file or the whole new one, whenever the machine or the disk gives out."""
+    path.parent.mkdir(exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        write(temporary)
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    # Windows and some network file systems cannot sync a directory.
+    for directory in (path.parent, path.parent.parent):
+        with suppress(OSError):
+            descriptor = os.open(directory, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format"] > FORMAT:
+            raise CampaignError(
+                f"{path} has format {content['format']} and this release reads up to {FORMAT}; "
+                "upgrade pymc_inverse."
+            )
+        if content["sha256"] != _checksum(content["data"]):
+            raise _damaged(path, "its checksum does not match")
+    except FileNotFoundError:
+        raise _damaged(path, "it is missing") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(path, f"it cannot be read: {error}") from None
+    return content["data"]
+
+
+def _damaged(path: Path, why: str) -> CampaignError:
+    return CampaignError(
+        f"{path} is damaged ({why}). Restore it from a backup, or tell the points and outputs in "
+        "the other run files, which are plain JSON, to a campaign in a new directory."
+    )
