@@ -1,6 +1,6 @@
 """Infer the distribution of a simulator's unobserved inputs from a few dozen runs, with PyMC."""
 
-from . import criteria, diagnostics
+from . import criteria, diagnostics, plots
 from .campaign.campaign import Campaign, calibrate
 from .campaign.store import CampaignError
 from .design.lhd import maximin_lhd
@@ -42,6 +42,7 @@ __all__ = [
     "diagnostics",
     "gibbs_steps",
     "maximin_lhd",
+    "plots",
     "propose",
     "sample",
 ]

@@ -27,7 +27,7 @@ def _mass_outside(idata: Trace, problem: InverseProblem) -> str | None:
     if problem.truncated or (outside := share_outside(idata, problem)) < MAX_OUTSIDE:
         return None
     m, (low, high) = draws_of(idata, problem, "m"), problem.input_box
-    sd = np.sqrt(np.einsum("skk->sk", draws_of(idata, problem, "C")))
+    sd = draws_of(idata, problem, "sd")
     each = (ndtr((low - m) / sd) + ndtr((m - high) / sd)).mean(axis=0)
     return (
         f"The fitted population puts {outside:.0%} of its mass outside the bounds, most of it for "
@@ -40,9 +40,9 @@ def _confounded_noise(idata: Trace, problem: InverseProblem) -> str | None:
     if problem.noise_prior is None:
         return None
     log_noise = np.log(draws_of(idata, problem, "noise_sd"))
-    log_variance = np.log(np.einsum("skk->sk", draws_of(idata, problem, "C")))
+    log_sd = np.log(draws_of(idata, problem, "sd"))
     p = log_noise.shape[1]
-    trade_off = np.corrcoef(log_noise.T, log_variance.T)[:p, p:].min(axis=1) < -0.4
+    trade_off = np.corrcoef(log_noise.T, log_sd.T)[:p, p:].min(axis=1) < -0.4
     unlearned = log_noise.std(axis=0) > 0.7 * problem.noise_prior.log_sd
     names = np.array(problem.output_names)[trade_off | unlearned].tolist()
     if not names:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ._compat import Trace
 from .problem import InverseProblem
+from .scales import scale_label
 from .trace import derived, draws_of
 
 
@@ -52,8 +53,7 @@ def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
     for kind, draws in values.items():
         for k, (name, scale) in enumerate(zip(problem.input_names, problem.scales, strict=True)):
             if kind in ("m", "sd"):
-                label = name if scale == "linear" else f"{'log' if scale == 'log' else 'logit'} {name}"
-                rows[f"{kind}[{label}]"] = draws[:, k]
+                rows[f"{kind}[{scale_label(name, scale)}]"] = draws[:, k]
             elif kind != "corr" and scale != "linear":
                 rows[f"{kind}[{name}]"] = draws[:, k]
     if problem.noise_prior is not None:

@@ -174,8 +174,7 @@ class Result:
             for s in ("done", "failed")
         )
         if len(failed) and has_inputs(self.idata):
-            X = Draws(problem, self.idata).some_inputs(4000, np.random.default_rng(0))
-            points = to_natural(row_points(problem, X).reshape(-1, good.shape[1]), problem.scales)
+            points = Draws(problem, self.idata).natural_points(4000, np.random.default_rng(0))
             share = (success_chance(problem.to_unit(points), good, failed) < 0.5).mean()
             if share > MAX_NEAR_FAILURES:
                 found.append(

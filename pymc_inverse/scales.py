@@ -26,6 +26,10 @@ def parse_scale(scale: Any, name: str) -> Scale:
     )
 
 
+def scale_label(name: str, scale: Scale) -> str:
+    return name if scale == "linear" else f"{'log' if scale == 'log' else 'logit'} {name}"
+
+
 def support(scale: Scale) -> tuple[float, float]:
     """The open interval of natural values that the scale can represent."""
     if isinstance(scale, tuple):

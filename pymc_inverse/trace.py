@@ -95,6 +95,8 @@ def posterior_of(idata: Trace) -> xr.Dataset:
 
 def draws_of(idata: Trace, problem: InverseProblem, name: str, beside_X: bool = False) -> np.ndarray:
     """One variable's draws, chains stacked; with `beside_X`, only those at which X was kept."""
+    if name == "sd":  # a hand-written model need not report it
+        return np.sqrt(np.einsum("skk->sk", draws_of(idata, problem, "C", beside_X)))
     posterior = posterior_of(idata)
     if beside_X or name == "X":
         posterior = groups_of(idata).get(THINNED, posterior)

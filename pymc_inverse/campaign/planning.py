@@ -96,10 +96,8 @@ class Planner:
 
     def verification(self, records: list[Record], round: Round, size: int) -> np.ndarray:
         """Posterior draws of (X_i, d_i)."""
-        rng, problem = self.rng("choose", len(records)), self.problem
-        X = Draws(problem, round.idata).some_inputs(1000 + 10 * size, rng)
-        points = to_natural(row_points(problem, X).reshape(-1, len(problem.lower)), problem.scales)
-        chosen = self.unused(records, np.clip(rng.permutation(points), problem.lower, problem.upper), size)
+        draws, rng = Draws(self.problem, round.idata), self.rng("choose", len(records))
+        chosen = self.unused(records, draws.natural_points(500 + 10 * size, rng), size)
         return chosen if len(chosen) else self.space_filling(records, size)
 
     def unused(self, records: list[Record], points: np.ndarray, size: int) -> np.ndarray:

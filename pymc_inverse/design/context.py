@@ -10,6 +10,8 @@ from scipy.stats import qmc
 from .._compat import Trace
 from ..emulator.predictor import Predictor, coordinates, covariance_of, expand, moments, signed
 from ..problem import InverseProblem
+from ..response import row_points
+from ..scales import to_natural
 from ..trace import draws_of, noise_of
 
 # Maps candidate points (B, q + q2), on the working scale, to gains (B,) that are at least 0.
@@ -57,6 +59,13 @@ class Draws:
         """Draws of X, (S, cases, q), that give about `n_points` points over all the rows."""
         size = min(max(n_points // len(self.problem.observed), 1), len(self.X))
         return self.X[rng.choice(len(self.X), size, replace=False)]
+
+    def natural_points(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """At most `size` posterior draws of (X_i, d_i) in natural units, in random order."""
+        problem = self.problem
+        points = row_points(problem, self.some_inputs(2 * size, rng)).reshape(-1, len(problem.lower))
+        natural = to_natural(rng.permutation(points)[:size], problem.scales)
+        return natural.clip(problem.lower, problem.upper)
 
 
 @dataclass(frozen=True)

@@ -123,8 +123,6 @@ class Search:
 
     def starts(self) -> np.ndarray:
         """Points all over the box, and among the posterior's, which may fill little of it."""
-        problem, width = self.problem, len(self.problem.lower)
-        near = row_points(problem, self.draws.some_inputs(256, self.rng)).reshape(-1, width)
-        near = problem.to_unit(to_natural(self.rng.permutation(near)[:128], problem.scales))
-        spread = qmc.Sobol(width, rng=self.rng).random(128)
-        return self.rng.permutation(np.vstack([spread, near.clip(0, 1)]))
+        near = self.problem.to_unit(self.draws.natural_points(128, self.rng))
+        spread = qmc.Sobol(near.shape[1], rng=self.rng).random(128)
+        return self.rng.permutation(np.vstack([spread, near]))

@@ -14,7 +14,7 @@ CONFLICT = 0.01
 
 def compare_with_prior(idata: Trace, problem: InverseProblem) -> tuple[list[str], list[str]]:
     """The parameters that the data hardly informed, and those in conflict with their prior."""
-    variance = np.einsum("skk->sk", draws_of(idata, problem, "C"))
+    variance = draws_of(idata, problem, "sd") ** 2
     quartiles = np.array([0.25, 0.75])
     uninformed, conflicting = [], []
     for kind, draws, law, scale in (

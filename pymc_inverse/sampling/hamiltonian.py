@@ -54,6 +54,11 @@ class HamiltonianMove:
         """The mean length of a trajectory."""
         return float(np.clip(self.duration / self.step, 2, MAX_STEPS))
 
+    @property
+    def stalled(self) -> bool:
+        """Whether even the longest trajectory falls short, as on thin, curved level sets."""
+        return self.duration > MAX_STEPS * self.step
+
     def draw_momentum(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A momentum and its velocity."""
         normal = rng.standard_normal((self.target.n_cases + 1, self.target.q))

@@ -15,7 +15,7 @@ from .target import Target, population
 DEFENSIVE_SHARE = 0.08
 N_PROBES = 4
 # A piece's extent along the set, relative to the distance to its second-nearest neighbour.
-WIDTH = 0.55
+WIDTH = 0.48
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,10 @@ def fit_mixture(
         return np.tensordot(factor, rng.standard_normal((q, n_cases, size)), 1)
 
     def score_of(x: np.ndarray) -> np.ndarray:
-        return target.site_log_likelihood(x, noise) + population(x, m, C)
+        # Heavy tails keep branches in view that this reference, one chain's guess, makes remote.
+        return target.site_log_likelihood(x, noise) - (2 + q / 2) * np.log(2 - population(x, m, C))
 
-    spread = 1.3 * scatter(2 * n_pieces)
+    spread = scatter(2 * n_pieces) * np.tile([1.2, 2.5], n_pieces)
     spread[..., 0] = 0
     x = _descend(target, m[:, None, None] + spread, precision, noise, 9)
     # Projections seldom land on a tight bend, so start again from around the points found.
@@ -235,7 +236,7 @@ def _spread_out(
                 for h in range(k + 1):
                     z[c, k] += root[k, h] * x[h, g, c]
         for c in range(size):
-            gap[c] = np.inf if score[g, c] > score[g, best] - 7 - q else 0.0
+            gap[c] = np.inf if score[g, c] > score[g, best] - 9 - q else 0.0
         for piece in range(n_pieces):
             chosen[g, piece] = last = best
             for c in range(size):

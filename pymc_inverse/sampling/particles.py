@@ -16,8 +16,8 @@ from .mixture import Mixture
 from .target import State, Target, add_population, as_candidates
 
 N_PARTICLES = 64
-N_REFRESHED = 9  # per move; 7 moves renew the pool
-N_STEPS = 8
+N_REFRESHED = 21  # per move; 3 moves renew the pool
+N_STEPS = 20
 PROPOSAL_DF = 8.0
 
 

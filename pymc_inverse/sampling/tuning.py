@@ -106,7 +106,7 @@ class Tuner:
         noise = np.array([s.log_noise for s in states])
         tau = autocorrelation_time(np.hstack([m, np.log(np.einsum("skk->sk", C)), noise]))
         changed = self._choose_moves(tau)
-        if self.pilot is None and self.window in (FIRST_WINDOW, 4 * FIRST_WINDOW, 16 * FIRST_WINDOW):
+        if self.pilot is None and self.window in (FIRST_WINDOW, 2 * FIRST_WINDOW, 8 * FIRST_WINDOW):
             spread = 1.5 * C.mean(axis=0) + 3 * np.atleast_2d(np.cov(m.T))
             fine = target.q <= 3 and target.n_cases <= 300 and not first
             self._fit_mixture(m.mean(axis=0), spread, 38 if fine else 6)
@@ -135,8 +135,10 @@ class Tuner:
             if self.target.joint and self.rates["particle"] < 0.03:
                 self.active.discard("particle")
             # Beyond a few inputs, particles are worth a trial only where trajectories stall.
-            stiff = chain.hamiltonian is not None and chain.hamiltonian.step < 0.1
+            stiff = chain.hamiltonian is not None and chain.hamiltonian.stalled
             if not self.active or stiff or tau > (15 if self.small else np.inf):
+                if "hamiltonian" in self.untried and self._fit_hamiltonian(self.states).stalled:
+                    self.untried.remove("hamiltonian")
                 self.active |= self.untried
         self.untried -= self.active
         return self.active != before
