@@ -1,63 +1,69 @@
 """Converged posteriors under the true simulator, cached on disk."""
 
+from functools import partial
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 import pymc_inverse as pmi
-from pymc_inverse.response import response_of, row_points
+from pymc_inverse.response import response_of
 from pymc_inverse.sampling.driver import Run, Settings
-from pymc_inverse.sampling.likelihood import FrozenError
+from pymc_inverse.sampling.likelihood import gradient
 from pymc_inverse.sampling.target import Target
 
 from . import problems
 from .common import CACHE
 
-MIN_ESS = 1000
-
 
 def reference(name, seed):
-    """Draws of (m, log sd), from four chains with R-hat < 1.01 and a bulk ESS of 1,000 or more."""
+    """Draws of (m, log sd) from four converged chains of at least 500 draws."""
     path = CACHE / "references" / f"{name}-{seed}.npy"
     if not path.exists():
         problem, simulator = getattr(problems, name)(seed)
-        sample = _guided if name == "garonne" else _plain
-        for draws in (750, 1500, 3000, 6000):
-            idata = sample(problem, simulator, draws, [seed, draws])
-            if pmi.diagnostics.check_convergence(idata).ess_bulk >= MIN_ESS:
-                break
-        assert pmi.diagnostics.check_convergence(idata).converged
+        exact, settings = response_of(problem, simulator), Settings(draws=500)
+        if name == "garonne":
+            run = _Guided(problem, response_of(problem, _cubics(problem, simulator)), False, settings, seed)
+            run.exact = Target(problem, exact, False)
+        else:
+            run = Run(problem, exact, False, settings, seed)
+        idata, convergence = run.converge()
+        assert convergence.converged, convergence
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, problems.parameters(idata))
     return np.load(path)
 
 
-def _plain(problem, simulator, draws, seed):
-    rng = np.random.default_rng(seed)
-    return pmi.sample(problem, simulator, draws=draws, random_seed=rng, progressbar=False)
+class _Guided(Run):
+    """Finite differences of a solver cost minutes, so polynomials steer the trajectories. The
+    solver itself accepts or rejects every move, which keeps the chain exact."""
+
+    def _tuned_chain(self, index):
+        chain = super()._tuned_chain(index)
+        chain.hamiltonian.frozen = partial(gradient, self.target)
+        chain.target = chain.hamiltonian.target = self.exact
+        chain.particles, chain.site_share = None, 0.3
+        chain.advance(50)
+        return chain
 
 
-def _guided(problem, simulator, draws, seed):
-    """Finite differences of a slow solver cost minutes, so a dense local emulator steers the
-    trajectories. The solver itself accepts or rejects each one, which keeps the chain exact."""
-    rng, q = np.random.default_rng(seed), len(problem.input_names)
-    points = pmi.maximin_lhd(problem, 60, random_seed=rng)
-    short = Settings(draws=100, max_draws=100, chains=1, tune=112, sweeps=1)
-    for size in (60, 130):
-        emulator = pmi.Kriging("matern52", "constant", n_starts=1)
-        emulator.fit(points, simulator(points[:, :q], points[:, q:]))
-        idata, _ = Run(problem, response_of(problem, emulator), False, short, rng).converge()
-        near = row_points(problem, idata.posterior["X"].to_numpy()[0]).reshape(-1, q + 1)
-        points = np.vstack([points[:60], rng.permutation(near)[:size]])
-    emulator.fit(points, simulator(points[:, :q], points[:, q:]))
-    guide, exact = response_of(problem, emulator), Target(problem, response_of(problem, simulator), False)
+def _cubics(problem, simulator):
+    """For each observation's discharge, a cubic in the inputs fitted around its posterior."""
+    q, order = len(problem.input_names), np.argsort(problem.conditions[:, 0])
+    points = pmi.maximin_lhd(problem, 40, random_seed=0)
+    emulator = pmi.Kriging().fit(points, simulator(points[:, :q], points[:, q:]))
+    short = Settings(draws=200, max_draws=200, chains=1, tune=112, sweeps=1)
+    idata, _ = Run(problem, response_of(problem, emulator), False, short, 0).converge()
+    X = idata.posterior["X"].to_numpy()[0]
+    X = np.clip(X + 0.3 * (X - X.mean(axis=0)), *problem.input_box)
+    powers = np.array(list(combinations_with_replacement(range(q + 1), 3))).T
 
-    class Guided(Run):
-        def _tuned_chain(self, index):
-            chain = super()._tuned_chain(index)
-            move = chain.hamiltonian
-            move.frozen = FrozenError(self.target, [chain.state])
-            chain.target = move.target = exact
-            chain.particles, chain.site_share, chain.tries, chain.sweeps = None, 0.1, 3, 3
-            chain.advance(100)
-            return chain
+    def terms(x):
+        u = np.vstack([np.ones(len(x)), (x / problem.prior.mu - 1).T])
+        return (u[powers[0]] * u[powers[1]] * u[powers[2]]).T
 
-    return Guided(problem, guide, False, Settings(draws=draws, tune=240), rng).converge()[0]
+    fits = [
+        np.linalg.lstsq(terms(X[:, i]), simulator(X[:, i], np.tile(problem.conditions[i], (200, 1))))[0]
+        for i in order
+    ]
+    discharges, fits = problem.conditions[order, 0], np.array(fits)
+    return lambda x, d: (terms(x)[:, None] @ fits[np.searchsorted(discharges[:-1], d[:, 0])])[:, 0]

@@ -8,7 +8,7 @@ from .._compat import Trace
 from ..box import box_mass
 from ..problem import InverseProblem
 from ..response import Response
-from ..sampling.mixture import fit_mixture
+from ..sampling.mixture import N_PIECES, fit_mixture
 from ..sampling.target import Target, population, site_log_likelihood
 from ..trace import draws_of
 
@@ -27,7 +27,7 @@ def pointwise_log_likelihood(
         log_noise = np.log(draws_of(idata, problem, "noise_sd") / problem.noise_prior.median)
     spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
     typical = target.noise_variance(log_noise.mean(axis=0))
-    mixture = fit_mixture(target, means.mean(axis=0), spread, typical, 38, rng)
+    mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)
     particles = mixture.draw(N_PARTICLES, rng)
     moments = target.response.moments(target.points(particles))
     log_proposal = mixture.log_density(particles) + mixture.log_normaliser + np.log(N_PARTICLES)

@@ -14,6 +14,7 @@ from .target import Target, population
 
 DEFENSIVE_SHARE = 0.08
 N_PROBES = 4
+N_PIECES = 46  # with the two others, a whole number of vector registers
 # A piece's extent along the set, relative to the distance to its second-nearest neighbour.
 WIDTH = 0.48
 

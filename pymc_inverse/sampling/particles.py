@@ -121,6 +121,7 @@ def _root(theta: np.ndarray, q: int) -> np.ndarray:
 def log_marginal(
     pool: np.ndarray,
     log_weight: np.ndarray,
+    ceiling: np.ndarray,
     theta: np.ndarray,
     mu: np.ndarray,
     a: float,
@@ -128,7 +129,10 @@ def log_marginal(
     nu: float,
     weight: np.ndarray,
 ) -> float:
-    """The log-density of theta given the pool; `weight` receives each particle's weight."""
+    """The log-density of theta given the pool; `weight` receives each particle's weight.
+
+    `ceiling` holds each case's largest log-weight.
+    """
     q, n_cases, size = pool.shape
     root, value = _root(theta, q), 0.0
     for k in range(q):
@@ -140,12 +144,12 @@ def log_marginal(
                 value -= 0.5 * root[k, h] * spread * root[k, s]
     add_population(pool, theta[:q], root, log_weight, weight)
     for g in range(n_cases):
-        row, top, total = weight[g], -np.inf, 0.0
-        for c in range(size):
-            top = row[c] if row[c] > top else top
+        row, top, total = weight[g], ceiling[g], 0.0
         for c in range(size):
             row[c] = exp_negative(row[c] - top)
             total += row[c]
+        if total < 1e-280:  # theta is so far from the particles that their weights underflow
+            return -np.inf
         value += top + np.log(total)
     return value
 
@@ -167,9 +171,13 @@ def _move(
     uniform: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, float]:
     q, n_cases, size = pool.shape
-    n_steps, dim = normal.shape
+    (n_steps, dim), chosen = normal.shape, np.zeros(n_cases, np.int64)
     weight, trial_weight = np.empty((n_cases, size)), np.empty((n_cases, size))
-    value = log_marginal(pool, log_weight, theta, mu, a, scale, nu, weight)
+    ceiling = np.array([log_weight[g].max() for g in range(n_cases)])
+    value = log_marginal(pool, log_weight, ceiling, theta, mu, a, scale, nu, weight)
+    if value == -np.inf:  # such states are never entered either, so staying keeps the move exact
+        m, C = unpack(theta, q)
+        return _swap(pool, log_weight, chosen), chosen, m, C, 0.0, 0.0
     z, trial_z = np.empty(dim), np.empty(dim)
     for k in range(dim):
         z[k] = theta[k] - centre[k]
@@ -188,7 +196,7 @@ def _move(
             after += trial_z[k] ** 2
             for h in range(k + 1):
                 trial[k] += factor[k, h] * trial_z[h]
-        trial_value = log_marginal(pool, log_weight, trial, mu, a, scale, nu, trial_weight)
+        trial_value = log_marginal(pool, log_weight, ceiling, trial, mu, a, scale, nu, trial_weight)
         correction = 0.0 if walk else 0.5 * (PROPOSAL_DF + dim) * np.log(after / before)
         tried[walk] += 1
         if np.log(uniform[2 * t + 1]) < trial_value - value + correction:
@@ -196,7 +204,6 @@ def _move(
             theta, value = trial, trial_value
             z, trial_z, weight, trial_weight = trial_z, z, trial_weight, weight
 
-    chosen = np.empty(n_cases, np.int64)
     for g in range(n_cases):
         left = 0.0
         for c in range(size):

@@ -11,7 +11,7 @@ from .chain import Chain
 from .cost import move_costs
 from .hamiltonian import HamiltonianMove
 from .likelihood import FrozenError, curvature
-from .mixture import fit_mixture
+from .mixture import N_PIECES, fit_mixture
 from .particles import ParticleMove, pack
 from .target import State
 
@@ -22,6 +22,8 @@ DRAW_BUDGET = 30_000
 WINDOW_BUDGET = 5_000_000
 # The variance of the log-likelihood that a frozen emulator error may leave out.
 MAX_MISMATCH = 0.5
+# As a second choice, trajectories are worth a trial only while they are this short.
+TRIAL_STEPS = 32
 
 
 def autocorrelation_time(series: np.ndarray) -> float:
@@ -63,6 +65,10 @@ class Tuner:
         for move in (chain.particles, chain.hamiltonian):
             if move is not None:
                 move.adapt(gain)
+        if chain.hamiltonian is not None and self.first == "particle" and len(self.states) > 8:
+            if chain.hamiltonian.n_steps > 2 * TRIAL_STEPS:
+                self.active.remove("hamiltonian")
+                self._fit_moves(self.states)
         # Sixteen sets of inputs are enough, and all of a large problem's would fill the memory.
         keep = len(self.states) % (self.window // FIRST_WINDOW) == 0
         self.states.append(chain.state if keep else replace(chain.state, x=np.empty(0)))
@@ -109,7 +115,7 @@ class Tuner:
         if self.pilot is None and self.window in (FIRST_WINDOW, 2 * FIRST_WINDOW, 8 * FIRST_WINDOW):
             spread = 1.5 * C.mean(axis=0) + 3 * np.atleast_2d(np.cov(m.T))
             fine = target.q <= 3 and target.n_cases <= 300 and not first
-            self._fit_mixture(m.mean(axis=0), spread, 38 if fine else 6)
+            self._fit_mixture(m.mean(axis=0), spread, N_PIECES if fine else 6)
         self._fit_moves(states)
 
         cost = sum(move_costs(chain).values())
@@ -137,7 +143,7 @@ class Tuner:
             # Beyond a few inputs, particles are worth a trial only where trajectories stall.
             stiff = chain.hamiltonian is not None and chain.hamiltonian.stalled
             if not self.active or stiff or tau > (15 if self.small else np.inf):
-                if "hamiltonian" in self.untried and self._fit_hamiltonian(self.states).stalled:
+                if "hamiltonian" in self.untried and self._fit_hamiltonian(self.states).n_steps > TRIAL_STEPS:
                     self.untried.remove("hamiltonian")
                 self.active |= self.untried
         self.untried -= self.active
