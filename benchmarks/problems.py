@@ -4,6 +4,7 @@ import numpy as np
 
 import pymc_inverse as pmi
 from examples import garonne_model, green_river, toy
+from examples.garonne import simulated_problem as simulated_garonne
 
 
 def _draw_inputs(mean, cov, n, rng):
@@ -35,17 +36,8 @@ def river(seed):
     return green_river.load_problem(), green_river.simulator
 
 
-def garonne(seed, n=50):
-    levels, discharge = garonne_model.simulate(n, seed)
-    problem = pmi.InverseProblem(
-        levels,
-        conditions=discharge,
-        condition_bounds={discharge.columns[0]: garonne_model.DISCHARGE_BOUNDS},
-        noise_sd=garonne_model.NOISE_SD,
-        bounds=garonne_model.BOUNDS,
-        prior=pmi.NIWPrior.from_expert(garonne_model.PRIOR_MEAN, garonne_model.PRIOR_SD),
-    )
-    return problem, garonne_model.water_levels
+def garonne(seed):
+    return simulated_garonne(50, seed), garonne_model.water_levels
 
 
 def _four_inputs(x, d):
@@ -100,16 +92,3 @@ def springs(seed):
     prior = pmi.NIWPrior.from_expert([0.5] * 5, [0.08] * 5, a=0.2)
     mean, sd = [0.35, 0.65, 0.4, 0.6, 0.35], [0.05] * 5
     return _unit_problem(_springs, mean, sd, prior, 0.01, 30, 0, seed)
-
-
-def distance(draws, reference):
-    """The mean over m and log sd of the Wasserstein-1 distance, in the reference's sds."""
-    levels = (np.arange(400) + 0.5) / 400
-    gap = np.abs(np.quantile(draws, levels, axis=0) - np.quantile(reference, levels, axis=0))
-    return float((gap.mean(axis=0) / reference.std(axis=0)).mean())
-
-
-def parameters(idata):
-    """Draws of (m, log sd), one row each."""
-    m, sd = (idata.posterior[name].to_numpy() for name in ("m", "sd"))
-    return np.concatenate([m, np.log(sd)], axis=-1).reshape(-1, 2 * m.shape[-1])

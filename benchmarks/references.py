@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 import pymc_inverse as pmi
+from examples.garonne import parameters
 from pymc_inverse.response import response_of
 from pymc_inverse.sampling.driver import Run, Settings
 from pymc_inverse.sampling.likelihood import gradient
@@ -22,14 +23,16 @@ def reference(name, seed):
         problem, simulator = getattr(problems, name)(seed)
         exact, settings = response_of(problem, simulator), Settings(draws=500)
         if name == "garonne":
-            run = _Guided(problem, response_of(problem, _cubics(problem, simulator)), False, settings, seed)
+            run = _Guided(
+                problem, response_of(problem, _cubics(problem, simulator)), False, settings, seed
+            )
             run.exact = Target(problem, exact, False)
         else:
             run = Run(problem, exact, False, settings, seed)
         idata, convergence = run.converge()
         assert convergence.converged, convergence
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.save(path, problems.parameters(idata))
+        np.save(path, parameters(idata))
     return np.load(path)
 
 
@@ -62,7 +65,9 @@ def _cubics(problem, simulator):
         return (u[powers[0]] * u[powers[1]] * u[powers[2]]).T
 
     fits = [
-        np.linalg.lstsq(terms(X[:, i]), simulator(X[:, i], np.tile(problem.conditions[i], (200, 1))))[0]
+        np.linalg.lstsq(
+            terms(X[:, i]), simulator(X[:, i], np.tile(problem.conditions[i], (200, 1)))
+        )[0]
         for i in order
     ]
     discharges, fits = problem.conditions[order, 0], np.array(fits)

@@ -7,7 +7,7 @@ import numpy as np
 
 import pymc_inverse as pmi
 
-CRITERIA = ("parameter_imse", "posterior_imse", "ecd", "wimse", "imse", "mmse", None)
+CRITERIA = ("posterior_imse", "ecd", "wimse", "imse", "mmse", None)
 
 
 def simulator(x, d):

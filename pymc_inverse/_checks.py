@@ -122,7 +122,9 @@ def as_rows(value: Any, names: Sequence[str], name: str, *, allow_nan: bool = Fa
     if array.ndim < 2 and (len(names) == 1 or array.size == len(names)):
         array = array.reshape(-1, len(names))
     if array.ndim != 2 or array.shape[1] != len(names):
-        raise ValueError(f"{name} has shape {array.shape}; pass rows with the columns {list(names)}.")
+        raise ValueError(
+            f"{name} has shape {array.shape}; pass rows with the columns {list(names)}."
+        )
     return array
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import arviz as az
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.op import Op
 
@@ -39,6 +40,14 @@ def with_pullback(op: Any) -> Any:
     """Install an Op class's `vector_jacobian` under the name that this PyTensor calls."""
     setattr(op, "pullback" if hasattr(Op, "pullback") else "L_op", op.vector_jacobian)
     return op
+
+
+def call_rv(op: Any, *parameters: Any, rng: Any = None, **kwargs: Any) -> Any:
+    """Apply a RandomVariable Op; PyTensor 3 wants its generator passed in and out explicitly."""
+    if not hasattr(pt.random, "shared_rng"):
+        return op(*parameters, rng=rng, **kwargs)
+    rng = pt.random.shared_rng(seed=None) if rng is None else rng
+    return op(*parameters, rng=rng, return_next_rng=True, **kwargs)[1]
 
 
 def rhat(draws: np.ndarray) -> float:

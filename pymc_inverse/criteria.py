@@ -2,8 +2,7 @@
 
 from .design.ecd import ECD
 from .design.imse import IMSE, MMSE
-from .design.parameter_imse import ParameterIMSE
 from .design.posterior_imse import PosteriorIMSE
 from .design.wimse import WIMSE
 
-__all__ = ["ECD", "IMSE", "MMSE", "WIMSE", "ParameterIMSE", "PosteriorIMSE"]
+__all__ = ["ECD", "IMSE", "MMSE", "WIMSE", "PosteriorIMSE"]

@@ -36,10 +36,18 @@ def design(result: Result, names: Sequence[str] | None = None, *, ax: Any = None
         xy = np.column_stack([xy, order])
         for k, tail in enumerate((0.025, 0.25)):
             label = None if k else "posterior of X (95%, 50%)"
-            ax.axvspan(*np.quantile(cloud, [tail, 1 - tail]), color="C0", alpha=0.2, lw=0, label=label)
+            ax.axvspan(
+                *np.quantile(cloud, [tail, 1 - tail]), color="C0", alpha=0.2, lw=0, label=label
+            )
         ax.set_ylabel("run")
     kinds = runs["origin"].where(runs["status"] == "done", "failed").to_numpy()
-    styles = {"initial": "ks", "imported": "kD", "adaptive": "C1o", "verification": "C2^", "failed": "C3X"}
+    styles = {
+        "initial": "ks",
+        "imported": "kD",
+        "adaptive": "C1o",
+        "verification": "C2^",
+        "failed": "C3X",
+    }
     for kind, style in styles.items():
         if (kinds == kind).any():
             ax.plot(*xy[kinds == kind].T, style, ms=6, mec="w", mew=0.5, label=kind, clip_on=False)
@@ -72,7 +80,9 @@ def criterion(
     gain, points = gain / max(gain.max(), 1e-300), problem.from_unit(unit)[:, columns]
     ax, runs = _grid(ax, 1, 1, (6.4, 4.8))[0], emulator.X_train_[:, columns]
     if len(columns) == 2:
-        surface = ax.contourf(*(a.reshape(grid[0].shape) for a in (*points.T, gain)), np.linspace(0, 1, 11))
+        surface = ax.contourf(
+            *(a.reshape(grid[0].shape) for a in (*points.T, gain)), np.linspace(0, 1, 11)
+        )
         ax.figure.colorbar(surface, ax=ax, label="relative gain")
         ax.plot(*runs.T, "wo", mec="k", ms=5, clip_on=False)
     else:
@@ -84,7 +94,9 @@ def criterion(
     return ax
 
 
-def posterior(results: Result | Mapping[str, Result], *, prior: bool = True, axes: Any = None) -> Any:
+def posterior(
+    results: Result | Mapping[str, Result], *, prior: bool = True, axes: Any = None
+) -> Any:
     """Densities of each m and sd against the prior's; a mapping overlays results by label.
 
     `axes` has the shape (2, q): m above, sd below.
@@ -188,7 +200,11 @@ def _cloud(result: Result) -> np.ndarray:
 
 def _columns(result: Result, names: Sequence[str] | None) -> list[int]:
     problem = result.problem
-    known = [name for name, a, b in zip(problem.point_names, problem.lower, problem.upper, strict=True) if a < b]
+    known = [
+        name
+        for name, a, b in zip(problem.point_names, problem.lower, problem.upper, strict=True)
+        if a < b
+    ]
     names = known[:2] if names is None else [names] if isinstance(names, str) else list(names)
     if len(set(names)) != len(names) or len(names) not in (1, 2):
         raise ValueError(f"names={names!r} is not valid; pass one or two of {known}.")

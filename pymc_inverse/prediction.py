@@ -50,8 +50,13 @@ class Prediction:
         names = self.draws["output"].to_numpy().tolist()
         level = as_floats(by_name(threshold, names, "threshold"), "threshold")
         if level.shape not in ((), (len(names),)):
-            raise ValueError(f"threshold={threshold!r} is not valid; pass 1 or {len(names)} values.")
-        chance, tail = (self.draws.to_numpy() > level).mean(axis=1), (1 - fraction(prob, "prob")) / 2
+            raise ValueError(
+                f"threshold={threshold!r} is not valid; pass 1 or {len(names)} values."
+            )
+        chance, tail = (
+            (self.draws.to_numpy() > level).mean(axis=1),
+            (1 - fraction(prob, "prob")) / 2,
+        )
         low, high = np.quantile(chance, [tail, 1 - tail], axis=0)
         return self._table({"probability": chance.mean(axis=0), "low": low, "high": high})
 
@@ -116,7 +121,9 @@ def with_replicates(
     which = (np.arange(n_chains)[:, None] * n_draws + np.arange(kept)).ravel()
     points = row_points(problem, draw_cases(idata, problem, which, len(problem.case_labels), rng))
     shape = (n_chains, kept, *problem.observed.shape)
-    mean, variance = (v.reshape(shape) for v in response.moments(points.reshape(-1, points.shape[-1])))
+    mean, variance = (
+        v.reshape(shape) for v in response.moments(points.reshape(-1, points.shape[-1]))
+    )
     noise = problem.noise_sd
     if problem.noise_prior is not None:
         noise = draws_of(idata, problem, "noise_sd")[which].reshape(n_chains, kept, 1, -1)

@@ -31,7 +31,9 @@ class Summary:
 
     def __repr__(self) -> str:
         lines = [
-            textwrap.fill(text, 96, initial_indent=" ok " if fine else " !! ", subsequent_indent="    ")
+            textwrap.fill(
+                text, 96, initial_indent=" ok " if fine else " !! ", subsequent_indent="    "
+            )
             for fine, text in self.findings
         ]
         return "\n".join([self.title, "", self.table.to_string(float_format=_number), "", *lines])

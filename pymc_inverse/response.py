@@ -34,7 +34,9 @@ class Emulated:
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Emulated":
         """The same response as a function of (point - origin) / unit."""
         old = self.predictor
-        return Emulated(old._replace(offset=(old.offset - origin) / unit, stretch=old.stretch * unit))
+        return Emulated(
+            old._replace(offset=(old.offset - origin) / unit, stretch=old.stretch * unit)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,6 @@ from .response import (
     is_joint,
     matched,
     response_of,
-    row_points,
     unreachable,
     unreachable_message,
 )
@@ -78,7 +77,9 @@ class Result:
             status="done", origin="imported", message="", seconds=np.nan, attempts=1
         )
         self.history = pd.DataFrame(columns=["distance", "bound", "q2"]).rename_axis("runs")
-        self.verification = pd.DataFrame(columns=["run", "output", "predicted", "sd", "actual", "z"])
+        self.verification = pd.DataFrame(
+            columns=["run", "output", "predicted", "sd", "actual", "z"]
+        )
 
     @cached_property
     def convergence(self) -> Convergence:
@@ -101,7 +102,10 @@ class Result:
             rms = float(np.sqrt((self.verification["z"] ** 2).mean()))
             verdict = "as it claims" if rms < 2 else "more than it claims, so add runs"
             findings.append(
-                (rms < 2, f"At the verification runs the emulator erred by {rms:.1f} sds, {verdict}.")
+                (
+                    rms < 2,
+                    f"At the verification runs the emulator erred by {rms:.1f} sds, {verdict}.",
+                )
             )
         uninformed, conflicting = compare_with_prior(self.idata, problem)
         findings.append(
@@ -122,7 +126,9 @@ class Result:
         findings += [(False, trouble) for trouble in troubles]
         counts = self.runs["status"].value_counts()
         others = "".join(f", {counts[s]} {s}" for s in ("failed", "pending") if s in counts)
-        source = f"{counts.get('done', 0)} good runs{others}" if len(self.runs) else "true simulator"
+        source = (
+            f"{counts.get('done', 0)} good runs{others}" if len(self.runs) else "true simulator"
+        )
         title = f"Population of {len(problem.case_labels)} cases ({source})"
         return Summary(title, parameter_table(self.idata, problem), findings)
 
@@ -154,7 +160,9 @@ class Result:
         group = dataset(self.problem, {"y": values}, {"y": ("case",)})
         return make_trace(groups_of(self.idata) | {"log_likelihood": group})
 
-    def reweight(self, simulator: Simulator, *, n_draws: int = 1000, random_seed: Seed = None) -> Trace:
+    def reweight(
+        self, simulator: Simulator, *, n_draws: int = 1000, random_seed: Seed = None
+    ) -> Trace:
         """Resample the trace to the posterior of a vectorised `simulator`, at `n_draws` × n runs.
 
         The new posterior has the attributes `pareto_k` and `importance_ess`. Raises
@@ -170,7 +178,9 @@ class Result:
         if names := unreachable(problem, self._response):
             found.append(unreachable_message(names))
         good, failed = (
-            problem.to_unit(self.runs.loc[self.runs["status"] == s, list(problem.point_names)].to_numpy())
+            problem.to_unit(
+                self.runs.loc[self.runs["status"] == s, list(problem.point_names)].to_numpy()
+            )
             for s in ("done", "failed")
         )
         if len(failed) and has_inputs(self.idata):

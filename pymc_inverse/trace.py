@@ -57,9 +57,7 @@ def measured(problem: InverseProblem, table: Any) -> Any:
     return table[..., rows, columns]
 
 
-def derived(
-    problem: InverseProblem, m: Any, C: Any, X: Any, xp: ModuleType = np
-) -> dict[str, Any]:
+def derived(problem: InverseProblem, m: Any, C: Any, X: Any, xp: ModuleType = np) -> dict[str, Any]:
     """The quantities reported beside m, C and X (which may be None), in NumPy or PyTensor."""
     sd = xp.sqrt(xp.diagonal(C, axis1=-2, axis2=-1))
     values = {"sd": sd, "corr": C / (sd[..., :, None] * sd[..., None, :])}
@@ -82,7 +80,10 @@ def dataset(
     data = xr.Dataset(variables, attrs={"inference_library": "pymc_inverse"})
     coords = coords_of(problem)
     return data.assign_coords(
-        {dim: pd.Index(coords.get(str(dim), range(size))).to_numpy() for dim, size in data.sizes.items()}
+        {
+            dim: pd.Index(coords.get(str(dim), range(size))).to_numpy()
+            for dim, size in data.sizes.items()
+        }
     )
 
 
@@ -93,7 +94,9 @@ def posterior_of(idata: Trace) -> xr.Dataset:
     return groups["posterior"]
 
 
-def draws_of(idata: Trace, problem: InverseProblem, name: str, beside_X: bool = False) -> np.ndarray:
+def draws_of(
+    idata: Trace, problem: InverseProblem, name: str, beside_X: bool = False
+) -> np.ndarray:
     """One variable's draws, chains stacked; with `beside_X`, only those at which X was kept."""
     if name == "sd":  # a hand-written model need not report it
         return np.sqrt(np.einsum("skk->sk", draws_of(idata, problem, "C", beside_X)))

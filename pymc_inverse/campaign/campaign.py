@@ -24,8 +24,8 @@ from ..result import Result
 from ..sampling.driver import Run, Settings, progress_bar
 from .execution import Runner
 from .matching import reconcile
-from .planning import Planner
-from .record import Record, history_table, points_of, runs_table, verification_table
+from .planning import Planner, is_met
+from .record import Record, history_table, points_of, rounds_of, runs_table, verification_table
 from .store import CampaignError, Store
 
 # With no good run yet, this many failures in a row mean that the simulator itself is broken.
@@ -69,15 +69,21 @@ class Campaign:
         self.problem, self._emulator_error = problem, emulator_error
         self._joint = is_joint(problem, emulator_error)
         if not isinstance(emulator, Kriging | None):
-            raise TypeError(f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template.")
+            raise TypeError(
+                f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template."
+            )
         template = for_problem(problem, emulator or Kriging())
         template._check_parameters(len(problem.point_names))
         if not isinstance(random_seed, np.random.Generator | None):
             seed = count(random_seed, "random_seed", 0)
         else:
             seed = int(np.random.default_rng(random_seed).integers(2**53))
-        planner = Planner(problem, template, None if criterion is None else as_criterion(criterion), seed)
-        self._n_initial = None if n_initial is None else count(n_initial, "n_initial", planner.min_runs)
+        planner = Planner(
+            problem, template, None if criterion is None else as_criterion(criterion), seed
+        )
+        self._n_initial = (
+            None if n_initial is None else count(n_initial, "n_initial", planner.min_runs)
+        )
         self._store = Store(directory)
         self._open(seed)
         stored = self._store.manifest["seed"]
@@ -143,8 +149,8 @@ class Campaign:
         budget : int
             The most runs in the whole campaign: earlier, failed, retried and pending ones count.
         tolerance : float, optional
-            Stop early once the posterior is likely within this many of its own sds of the true
-            simulator's; see `diagnostics.Accuracy`.
+            Stop early once two fits in a row put the posterior likely within this many of its own
+            sds of the true simulator's; see `diagnostics.Accuracy`.
         n_verification : int
             Spend the last runs at posterior draws of (X_i, d_i), to test the emulator there.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -159,13 +165,17 @@ class Campaign:
         """
         runner = Runner(self.problem, simulator, self._store, executor, n_workers)
         n_verification = count(n_verification, "n_verification", 0)
-        budget = count(budget, "budget", (self._n_initial or self._planner.min_runs) + n_verification)
+        budget = count(
+            budget, "budget", (self._n_initial or self._planner.min_runs) + n_verification
+        )
         if budget > MAX_RUNS:
             raise ValueError(
                 f"budget={budget} is more than the {MAX_RUNS} runs that kriging can take; lower "
                 "it, or pass a simulator this cheap to pmi.sample."
             )
         tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
+        if tolerance is not None and self._planner.criterion is None:
+            raise ValueError(f"tolerance={tolerance} needs a criterion; choose one, or drop it.")
         retries, settings = count(retries, "retries", 0), Settings.of(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
             try:
@@ -175,6 +185,12 @@ class Campaign:
                 self._spend(runner, limit, retries, progress, verify=True)
             finally:
                 runner.cancel_unstarted()
+            if waiting := len(points_of(self._store.records, "pending", self.problem)):
+                warnings.warn(
+                    f"{waiting} asked points are still pending. They count against the budget and "
+                    "were not run here; tell their outputs when you have them.",
+                    stacklevel=2,
+                )
             return self._result(settings, progress)
 
     def result(
@@ -228,7 +244,13 @@ class Campaign:
             for record in store.records:
                 again = record.attempts <= retries or record.id in mended
                 idle = record.id not in runner.running and len(ready) < runner.idle
-                if record.managed and record.status == "failed" and again and idle and self._spent() < budget:
+                if (
+                    record.managed
+                    and record.status == "failed"
+                    and again
+                    and idle
+                    and self._spent() < budget
+                ):
                     mended.discard(record.id)
                     ready.append(replace(record, status="pending", attempts=record.attempts + 1))
                     store.save(ready[-1])
@@ -274,10 +296,14 @@ class Campaign:
         points, origin, facts = planner.unused(records, design, size), "initial", None
         if verify and can_steer:
             round = planner.steer(records)
-            points, origin, facts = planner.verification(records, round, size), "verification", round.facts
+            points, origin, facts = (
+                planner.verification(records, round, size),
+                "verification",
+                round.facts,
+            )
         elif not len(points) and can_steer and planner.criterion is not None:
             round = planner.steer(records)
-            if tolerance is not None and round.facts["bound"] <= tolerance:
+            if tolerance is not None and is_met(tolerance, [*rounds_of(records), round.facts]):
                 return []
             points, origin, facts = planner.adaptive(records, round, size), "adaptive", round.facts
         elif not len(points):
@@ -288,7 +314,9 @@ class Campaign:
             if origin == "verification":
                 mean, sd = round.emulator.predict([point], return_std=True)
                 sd = np.sqrt(sd**2 + round.emulator.nugget_ + 1e-10 * round.emulator.variance_)
-                record = replace(record, prediction={"mean": mean[0].tolist(), "sd": sd[0].tolist()})
+                record = replace(
+                    record, prediction={"mean": mean[0].tolist(), "sd": sd[0].tolist()}
+                )
             store.save(record)
             chosen.append(record)
         return chosen
@@ -317,7 +345,7 @@ class Campaign:
         idata, convergence = Run(problem, response, self._joint, settings, rng).converge(progress)
         idata = with_replicates(idata, problem, response, rng)
         result = Result(problem, emulator, idata, emulator_error=self._emulator_error)
-        rounds = [record.round for record in records if record.round is not None]
+        rounds = rounds_of(records)
         if (accuracy := result.accuracy) is not None:
             figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
             rounds.append({"runs": self._n_good(), **figures})
@@ -326,7 +354,9 @@ class Campaign:
         try:
             self._store.save_trace(idata)
         except (OSError, RuntimeError) as error:
-            warnings.warn(f"The trace could not be stored ({error}); the runs are safe.", stacklevel=3)
+            warnings.warn(
+                f"The trace could not be stored ({error}); the runs are safe.", stacklevel=3
+            )
         if not convergence.converged:
             warnings.warn(str(convergence), ConvergenceWarning, stacklevel=3)
         for trouble in result._troubles():

@@ -58,8 +58,15 @@ class Runner:
         if hasattr(executor, "get_executor"):  # a Dask client, which would cache equal calls
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor={executor!r} is not a concurrent.futures.Executor; pass one.")
-        self.problem, self.simulator, self.store, self.executor = problem, simulator, store, executor
+            raise TypeError(
+                f"executor={executor!r} is not a concurrent.futures.Executor; pass one."
+            )
+        self.problem, self.simulator, self.store, self.executor = (
+            problem,
+            simulator,
+            store,
+            executor,
+        )
         self.n_workers = _workers(executor, n_workers)
         self.running: dict[int, Future] = {}
         self._ended: queue.Queue[Record | BaseException] = queue.Queue()
@@ -69,7 +76,12 @@ class Runner:
         return self.n_workers - len(self.running)
 
     def start(self, record: Record) -> None:
-        call = self.simulator, record.point, len(self.problem.input_names), self.problem.output_names
+        call = (
+            self.simulator,
+            record.point,
+            len(self.problem.input_names),
+            self.problem.output_names,
+        )
         if self.executor is None:
             future: Future = Future()
             future.set_result(attempt(*call))
@@ -140,7 +152,9 @@ def _workers(executor: Any, stated: int | None) -> int:
         return count(stated, "n_workers")
     # The Executor interface does not tell its size, but the usual ones keep it here.
     client = getattr(executor, "_client", None)
-    found = getattr(executor, "_max_workers", 0) if client is None else sum(client.nthreads().values())
+    found = (
+        getattr(executor, "_max_workers", 0) if client is None else sum(client.nthreads().values())
+    )
     if not found:
         raise ValueError(f"executor={executor!r} shows no workers yet; pass n_workers.")
     return found

@@ -19,18 +19,24 @@ def reconcile(
 ) -> list[Record]:
     """The records to save for these results. A conflict raises before anything is saved."""
     known, changed = list(records), {}
-    width = np.where(problem.upper > problem.lower, problem.upper - problem.lower, np.abs(problem.upper))
+    width = np.where(
+        problem.upper > problem.lower, problem.upper - problem.lower, np.abs(problem.upper)
+    )
     for row, (point, values) in enumerate(zip(points, outputs, strict=True)):
         gap, match = np.inf, None
         for record in known:
             for other in (record.point, record.asked):
                 distance = np.abs(problem.to_unit(point) - problem.to_unit(np.array(other))).max()
-                if distance < min(gap, MAX_ROUNDING) and _rounded(point, np.array(other), 1e-9 * width):
+                if distance < min(gap, MAX_ROUNDING) and _rounded(
+                    point, np.array(other), 1e-9 * width
+                ):
                     gap, match = distance, record
         good = bool(np.isfinite(values).all())
         if match is not None and match.outputs is not None:
             stored = np.array(match.outputs)
-            close = np.abs(values - stored) <= np.maximum(problem.noise_sd.max(0), 1e-3 * np.abs(stored))
+            close = np.abs(values - stored) <= np.maximum(
+                problem.noise_sd.max(0), 1e-3 * np.abs(stored)
+            )
             if not good or (close.all() and _rounded(values, stored, 0)):
                 continue
             if gap < SAME_POINT:

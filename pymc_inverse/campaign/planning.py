@@ -13,18 +13,23 @@ from ..design.context import Criterion, Draws
 from ..design.failures import success_chance
 from ..design.proposal import MIN_GAP, propose
 from ..diagnostics.accuracy import estimate_accuracy
+from ..emulator.fitting import terms_of
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem
-from ..response import Emulated, for_problem, row_points
+from ..response import Emulated, for_problem
 from ..sampling.driver import Run, Settings
-from ..scales import to_natural
 from ..trace import posterior_of
-from .record import Record, points_of
+from .record import Record, points_of, rounds_of
 
-MIN_RUNS = 3
 # Short chains with marginal error steer as well as long ones, at a small share of the cost.
 STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
 STREAMS = ("initial", "steer", "choose", "final")
+
+
+def is_met(tolerance: float, rounds: list[dict[str, Any]]) -> bool:
+    """Whether the last two fits were both within the tolerance; one alone may be by luck."""
+    bounds = list({facts["runs"]: facts["bound"] for facts in rounds}.values())
+    return len(bounds) > 1 and max(bounds[-2:]) <= tolerance
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,7 @@ class Planner:
     @property
     def min_runs(self) -> int:
         """The fewest good runs that the emulator can be fitted to."""
-        k = int((self.problem.upper > self.problem.lower).sum())
-        terms = {"linear": k + 1, "quadratic": (k + 1) * (k + 2) // 2}.get(self.template.trend, 1)
-        return max(MIN_RUNS, terms + 2)
+        return len(terms_of(self.template.trend, self.problem.upper > self.problem.lower)) + 2
 
     def default_initial(self, budget: int | None) -> int:
         if self.criterion is None and budget is not None:
@@ -65,12 +68,14 @@ class Planner:
     def steer(self, records: list[Record]) -> Round:
         """Fit the emulator and sample briefly, from where the last round's chains ended."""
         problem, emulator = self.problem, self.fit(records)
-        last = next((r.round for r in reversed(records) if r.round is not None), None)
-        usable = last is not None and last["box"] == self._box()
-        start = last["start"] if last and usable else None
+        last = rounds_of(records)[-1:]
+        start = last[0]["start"] if last and last[0]["box"] == self._box() else None
         response, rng = Emulated(emulator._predictor), self.rng("steer", len(records))
         idata, _ = Run(problem, response, False, STEERING, rng, start).converge()
-        end, accuracy = posterior_of(idata).isel(draw=-1), estimate_accuracy(idata, problem, emulator)
+        end, accuracy = (
+            posterior_of(idata).isel(draw=-1),
+            estimate_accuracy(idata, problem, emulator),
+        )
         facts = {
             "runs": sum(record.status == "done" for record in records),
             "distance": accuracy.distance,

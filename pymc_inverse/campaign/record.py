@@ -32,6 +32,10 @@ def points_of(records: list[Record], status: str, problem: InverseProblem) -> np
     return np.array(points).reshape(-1, len(problem.point_names))
 
 
+def rounds_of(records: list[Record]) -> list[dict[str, Any]]:
+    return [record.round for record in records if record.round is not None]
+
+
 def runs_table(records: list[Record], problem: InverseProblem) -> pd.DataFrame:
     columns, p = [*problem.point_names, *problem.output_names], len(problem.output_names)
     numbers = [record.point + (record.outputs or [np.nan] * p) for record in records]

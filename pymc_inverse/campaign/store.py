@@ -66,7 +66,9 @@ class Store:
         if self.directory is None:
             return
         with self._mutex:
-            paths = [p for p in (self.directory / RUNS).glob("*.json") if re.fullmatch(r"\d+", p.stem)]
+            paths = [
+                p for p in (self.directory / RUNS).glob("*.json") if re.fullmatch(r"\d+", p.stem)
+            ]
             if paths or (self.directory / MANIFEST).exists():
                 self.manifest = _read(self.directory / MANIFEST)
             records = {}

@@ -63,7 +63,9 @@ class Draws:
     def natural_points(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """At most `size` posterior draws of (X_i, d_i) in natural units, in random order."""
         problem = self.problem
-        points = row_points(problem, self.some_inputs(2 * size, rng)).reshape(-1, len(problem.lower))
+        points = row_points(problem, self.some_inputs(2 * size, rng)).reshape(
+            -1, len(problem.lower)
+        )
         natural = to_natural(rng.permutation(points)[:size], problem.scales)
         return natural.clip(problem.lower, problem.upper)
 

@@ -5,7 +5,12 @@ from scipy.spatial import KDTree
 
 
 def niw_divergence(
-    mu: np.ndarray, scale: np.ndarray, other_mu: np.ndarray, other_scale: np.ndarray, a: float, nu: float
+    mu: np.ndarray,
+    scale: np.ndarray,
+    other_mu: np.ndarray,
+    other_scale: np.ndarray,
+    a: float,
+    nu: float,
 ) -> np.ndarray:
     """KL(first ‖ other) for two laws that share `a` and `nu`, over leading axes."""
     gap = (mu - other_mu)[..., None]

@@ -58,7 +58,9 @@ class ECD(Criterion):
         # Undo the likelihood that the particles were drawn with, and condition on one (m, C).
         gap, variance = terms(context.fitted)
         log_weight = _conditioning(context, X, unit)
-        np.add.at(log_weight, problem.case_index, np.nansum(gap**2 / variance + np.log(variance), 0) / 2)
+        np.add.at(
+            log_weight, problem.case_index, np.nansum(gap**2 / variance + np.log(variance), 0) / 2
+        )
         gap, variance = terms(context.predictor)
         levels = ndtri((np.arange(self.n_fantasies) + 0.5) / self.n_fantasies)
         fantasies = rng.permuted(np.tile(levels / levels.std(), (p, 1)), axis=1).T.copy()
@@ -71,10 +73,20 @@ class ECD(Criterion):
 
         def laws(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             total, square = _statistics(
-                x, log_weight, problem.case_index, gap, variance, noise[..., 0].copy(), shifts, fantasies, uniform
+                x,
+                log_weight,
+                problem.case_index,
+                gap,
+                variance,
+                noise[..., 0].copy(),
+                shifts,
+                fantasies,
+                uniform,
             )
             mu = total / a
-            return mu, prior.scale / np.outer(unit, unit) + square - a * mu[..., None] * mu[..., None, :]
+            return mu, prior.scale / np.outer(unit, unit) + square - a * mu[..., None] * mu[
+                ..., None, :
+            ]
 
         before = [part[0, 0] for part in laws(np.zeros((1, *gap.shape)))]
         divergence = self._divergence(before, a, nu, rng)
@@ -94,8 +106,12 @@ class ECD(Criterion):
         if self.kl == "closed_form":
             return lambda mu, scale: niw_divergence(mu, scale, before[0], before[1], a, nu)
         q = before[0].size
-        white = stats.invwishart(nu, np.eye(q)).rvs((2, N_NEIGHBOUR_DRAWS), rng).reshape(2, -1, q, q)
-        offsets = (np.linalg.cholesky(white / a) @ rng.standard_normal((*white.shape[:3], 1)))[..., 0]
+        white = (
+            stats.invwishart(nu, np.eye(q)).rvs((2, N_NEIGHBOUR_DRAWS), rng).reshape(2, -1, q, q)
+        )
+        offsets = (np.linalg.cholesky(white / a) @ rng.standard_normal((*white.shape[:3], 1)))[
+            ..., 0
+        ]
 
         def sample(mu: np.ndarray, scale: np.ndarray, k: int) -> np.ndarray:
             factor = np.linalg.cholesky(scale)
@@ -161,7 +177,9 @@ def _statistics(
                 for f in range(n_fantasies):
                     row, level = weight[f, case[i]], fantasies[f, j]
                     for c in range(size):
-                        row[c] += 0.5 * (offset[c] - left[c] * (gap[j, i, c] - level * shift[c]) ** 2)
+                        row[c] += 0.5 * (
+                            offset[c] - left[c] * (gap[j, i, c] - level * shift[c]) ** 2
+                        )
         for f in range(n_fantasies):
             for g in range(n_cases):
                 row, top, mass = weight[f, g], -np.inf, 0.0

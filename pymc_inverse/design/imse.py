@@ -26,7 +26,11 @@ class MMSE(Criterion):
     def _scorer(self, context: Context) -> Scorer:
         # The variance peaks on the boundary, which a uniform sample never touches.
         low, high = context.problem.working_box
-        points = np.clip(low + 1.2 * (context.box_points(N_NODES) - low) - 0.1 * (high - low), low, high)
+        points = np.clip(
+            low + 1.2 * (context.box_points(N_NODES) - low) - 0.1 * (high - low), low, high
+        )
         nodes = Nodes(context, points)
         before = moments(context.predictor, points)[1] @ context.draws.output_weight
-        return lambda candidates: before.max() - (before[:, None] - nodes.removed(candidates)).max(0)
+        return lambda candidates: (
+            before.max() - (before[:, None] - nodes.removed(candidates)).max(0)
+        )

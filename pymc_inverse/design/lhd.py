@@ -23,7 +23,7 @@ def maximin_lhd(problem: InverseProblem, n_points: int, *, random_seed: Seed = N
 def unit_lhd(n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
     levels = rng.permuted(np.tile(np.arange(n, dtype=float), (dim, 1)), axis=1).T.copy()
     if n > 2 and dim > 1:
-        levels = _anneal(levels, rng.random((min(400 * n * dim, 200_000), 4)))
+        levels = _anneal(levels, rng.random((min(max(400 * n * dim, 60_000), 200_000), 4)))
     return (levels + 0.5) / n
 
 
@@ -59,7 +59,7 @@ def _anneal(levels: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         change = -_repulsion(levels, i, other) - _repulsion(levels, other, i)
         levels[i, k], levels[other, k] = levels[other, k], levels[i, k]
         change += _repulsion(levels, i, other) + _repulsion(levels, other, i)
-        temperature = 10.0 / n * 0.01 ** (t / uniform.shape[0])
+        temperature = 40.0 / n * 0.01 ** (t / uniform.shape[0])
         if change < energy * (uniform[t, 3] ** -temperature - 1):
             energy += change
         else:

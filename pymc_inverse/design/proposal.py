@@ -13,26 +13,24 @@ from .._checks import Seed, as_rows, choice, count
 from .._compat import Trace
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem, check_problem
-from ..response import Emulated, matched, row_points
-from ..scales import to_natural, to_working
+from ..response import Emulated, matched
+from ..scales import to_working
 from .context import Context, Criterion, Draws, Scorer
 from .ecd import ECD
 from .failures import success_chance
 from .imse import IMSE, MMSE
 from .optimisers import OPTIMISERS
-from .parameter_imse import ParameterIMSE
 from .posterior_imse import PosteriorIMSE
 from .wimse import WIMSE
 
 CRITERIA: dict[str, type[Criterion]] = {
-    "parameter_imse": ParameterIMSE,
     "posterior_imse": PosteriorIMSE,
     "ecd": ECD,
     "wimse": WIMSE,
     "imse": IMSE,
     "mmse": MMSE,
 }
-DEFAULT_CRITERION = "parameter_imse"
+DEFAULT_CRITERION = "posterior_imse"
 
 # No run is proposed closer than this, in the unit cube, to another.
 MIN_GAP = 2e-3
@@ -57,7 +55,7 @@ def propose(
     idata : trace
         Sampled for `problem` with `emulator`, and holding X.
     criterion : str or criterion
-        "parameter_imse", "posterior_imse", "ecd", "wimse", "imse" or "mmse", or an object from
+        "posterior_imse", "ecd", "wimse", "imse" or "mmse", or an object from
         `pymc_inverse.criteria`.
     n_points : int
         Each point is chosen as if the earlier ones had been run.
@@ -101,12 +99,18 @@ class Search:
     def scorer(self, pending: np.ndarray) -> Scorer:
         emulator = believer = self.emulator
         if len(pending):
-            predicted = Emulated(emulator._predictor).moments(to_working(pending, self.problem.scales))
+            predicted = Emulated(emulator._predictor).moments(
+                to_working(pending, self.problem.scales)
+            )
             believer = emulator.with_runs(pending, predicted[0])
-        context = Context(self.draws, emulator._predictor, believer._predictor, emulator.nugget_, self.rng)
+        context = Context(
+            self.draws, emulator._predictor, believer._predictor, emulator.nugget_, self.rng
+        )
         return self.criterion._scorer(context)
 
-    def objective(self, pending: np.ndarray, failed: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def objective(
+        self, pending: np.ndarray, failed: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
         problem, score = self.problem, self.scorer(pending)
         (low, high), varying = problem.working_box, problem.upper > problem.lower
         good, failed = problem.to_unit(self.emulator.X_train_), problem.to_unit(failed)

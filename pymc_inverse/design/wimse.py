@@ -42,7 +42,9 @@ class WIMSE(Criterion):
         picks = np.searchsorted(share, (np.arange(N_NODES) + 0.5) / N_NODES)
         kept, counts = np.unique(picks, return_counts=True)
         nodes = Nodes(context, points[kept])
-        before = (moments(context.predictor, points[kept])[1] @ context.draws.output_weight)[:, None]
+        before = (moments(context.predictor, points[kept])[1] @ context.draws.output_weight)[
+            :, None
+        ]
 
         def score(candidates: np.ndarray) -> np.ndarray:
             after = np.maximum(before - nodes.removed(candidates), 0)
@@ -82,7 +84,8 @@ def _sample(context: Context, size: int) -> tuple[np.ndarray, np.ndarray, np.nda
     unit, q = high - low, low.size
     m, C = context.draws.m.mean(axis=0), context.draws.C.mean(axis=0)
     population = multivariate_normal((m - low) / unit, C / np.outer(unit, unit))
-    points[::2, :q] = low + unit * population.rvs(len(points[::2]), context.rng).reshape(-1, q)
+    half = size // 2
+    points[half:, :q] = low + unit * population.rvs(size - half, context.rng).reshape(-1, q)
     points = points[((points[:, :q] >= low) & (points[:, :q] <= high)).all(axis=1)]
     log_population = population.logpdf((points[:, :q] - low) / unit)
     return points, log_population, np.logaddexp(log_population, 0)
@@ -91,6 +94,8 @@ def _sample(context: Context, size: int) -> tuple[np.ndarray, np.ndarray, np.nda
 def _log_likelihood(context: Context, points: np.ndarray, per_x: int) -> np.ndarray:
     """Each row's log-likelihood, (len(points) / per_x, n); an x has one point, or one per row."""
     observed = context.problem.observed
-    mean, variance = (v.reshape(-1, per_x, observed.shape[1]) for v in moments(context.fitted, points))
+    mean, variance = (
+        v.reshape(-1, per_x, observed.shape[1]) for v in moments(context.fitted, points)
+    )
     total = variance + context.draws.noise_variance
     return -0.5 * np.nansum((observed - mean) ** 2 / total + np.log(total), axis=-1)

@@ -6,15 +6,16 @@ import numpy as np
 
 from .._compat import Trace
 from ..design.context import Draws
-from ..design.influence import Influence
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import covariance
 from ..problem import InverseProblem
+from .influence import Influence
 
-# The bound over the first-order estimate. It allows for chance, for fitted hyperparameters and
-# for higher orders, and was set on the design benchmark's tuning seeds.
-BOUND_FACTOR = 2.5
-GOOD_ENOUGH = 0.3
+# The first-order sd leaves out higher orders and the hyperparameters' error. On the design
+# benchmark's tuning seeds, these factors take it to the median distance, and that to the 9th decile.
+EXPECTED_FACTOR = 1.3
+BOUND_FACTOR = 2.2
+GOOD_ENOUGH = 0.5
 MAX_POINTS = 2000
 
 
@@ -51,8 +52,12 @@ def estimate_accuracy(idata: Trace, problem: InverseProblem, emulator: Kriging) 
     keep = rng.permutation(len(influence.points))[:MAX_POINTS]
     points, effect = influence.points[keep], influence.effect[..., keep]
     effect = effect * len(influence.points) / keep.size
-    variance = ((effect @ covariance(emulator._predictor, points, points)) * effect).sum(axis=(0, 2))
-    shifts = np.sqrt(2 / np.pi * variance.clip(0))
+    variance = ((effect @ covariance(emulator._predictor, points, points)) * effect).sum(
+        axis=(0, 2)
+    )
+    shifts = EXPECTED_FACTOR * np.sqrt(variance.clip(0))
     names = [f"{kind}[{name}]" for kind in ("m", "sd") for name in problem.input_names]
     distance = float(shifts.mean())
-    return Accuracy(distance, BOUND_FACTOR * distance, dict(zip(names, shifts.tolist(), strict=True)))
+    return Accuracy(
+        distance, BOUND_FACTOR * distance, dict(zip(names, shifts.tolist(), strict=True))
+    )

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 from .kernels import KERNELS, correlation
 from .predictor import trend_terms
 
-TRENDS = ("constant", "linear", "quadratic", "adaptive")
+TRENDS = ("constant", "linear", "quadratic")
 
 # Added to the diagonal of the correlation matrix, so that dense designs can be factorised.
 JITTER = 1e-10
@@ -22,7 +22,6 @@ JITTER = 1e-10
 # (median, sd of the logarithm, lower limit, upper limit)
 LENGTH = (0.7, 1.0, 0.01, 100.0)
 NUGGET = (1e-3, 3.0, 1e-9, 10.0)
-TREND_VARIANCE = (1.0, 3.0, 1e-4, 1e4)
 
 
 @dataclass(frozen=True)
@@ -30,42 +29,30 @@ class Hyperparameters:
     kernel: str
     length: np.ndarray
     nugget: float  # as a fraction of the variance
-    trend_variance: np.ndarray  # of each trend coefficient, as such a fraction; inf if flat
     variance: float = 1.0
 
 
-@dataclass(frozen=True)
-class Basis:
-    """The trend's terms, and which of them are free rather than shrunk towards 0."""
+def terms_of(trend: str, varying: np.ndarray) -> np.ndarray:
+    """The `terms` of a `Predictor`, over the coordinates that vary."""
+    axes = np.flatnonzero(varying).tolist()
+    terms = [(-1, -1)]
+    if trend != "constant":
+        terms += [(k, -1) for k in axes]
+    if trend == "quadratic":
+        terms += list(combinations_with_replacement(axes, 2))
+    return np.array(terms, dtype=np.int64)
 
-    terms: np.ndarray
-    free: np.ndarray
 
-    @classmethod
-    def of(cls, trend: str, varying: np.ndarray) -> "Basis":
-        axes = np.flatnonzero(varying).tolist()
-        terms = [(-1, -1)]
-        if trend != "constant":
-            terms += [(k, -1) for k in axes]
-        if trend in ("quadratic", "adaptive"):
-            terms += list(combinations_with_replacement(axes, 2))
-        free = np.arange(len(terms)) < (1 if trend == "adaptive" else len(terms))
-        return cls(np.array(terms, dtype=np.int64), free)
-
-    @property
-    def degree(self) -> np.ndarray:
-        return (self.terms >= 0).sum(axis=1)
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        values = np.empty((len(self.terms), z.shape[1]))
-        trend_terms(self.terms, z, values)
-        return values.T
+def trend_matrix(terms: np.ndarray, z: np.ndarray) -> np.ndarray:
+    values = np.empty((len(terms), z.shape[1]))
+    trend_terms(terms, z, values)
+    return values.T
 
 
 class Evidence:
     """The log-likelihood of one output's runs, as a function of its log-hyperparameters.
 
-    The variance is profiled out. With `restricted`, the free trend coefficients are integrated
+    The variance is profiled out. With `restricted`, the trend coefficients are integrated
     out and the hyperparameters get log-normal priors.
     """
 
@@ -73,50 +60,38 @@ class Evidence:
         self,
         z: np.ndarray,
         y: np.ndarray,
-        basis: Basis,
+        terms: np.ndarray,
         kernel: str,
         *,
         restricted: bool,
         length: np.ndarray | None,
         nugget: bool,
     ) -> None:
-        self.z, self.y, self.basis, self.kernel = z, y, basis, kernel
+        self.z, self.y, self.trend, self.kernel = z, y, trend_matrix(terms, z), kernel
         self.restricted, self.length, self.nugget = restricted, length, nugget
-        terms = basis(z)
-        self.free = terms[:, basis.free]
-        self.shrunk = [
-            (basis.degree == degree) & ~basis.free for degree in np.unique(basis.degree[~basis.free])
-        ]
-        self.grams = [terms[:, columns] @ terms[:, columns].T for columns in self.shrunk]
         self.n_lengths = len(z) if length is None else 0
         # Points lie further apart in more dimensions, so the typical length grows with them.
         typical = (LENGTH[0] * np.sqrt(max(np.ptp(z, axis=1).astype(bool).sum(), 1) / 2),)
-        priors = [typical + LENGTH[1:]] * self.n_lengths
-        priors += [TREND_VARIANCE] * len(self.grams) + [NUGGET] * nugget
+        priors = [typical + LENGTH[1:]] * self.n_lengths + [NUGGET] * nugget
         table = np.array(priors).reshape(-1, 4)
         self.centre, self.spread = np.log(table[:, 0]), table[:, 1]
         self.limits = np.log(table[:, 2:])
 
     def unpack(self, log_values: np.ndarray) -> Hyperparameters:
         values = np.exp(log_values)
-        trend_variance = np.full(len(self.basis.terms), np.inf)
-        for columns, value in zip(self.shrunk, values[self.n_lengths :], strict=False):
-            trend_variance[columns] = value
         length = values[: self.n_lengths] if self.length is None else self.length
-        return Hyperparameters(self.kernel, length, values[-1] if self.nugget else 0, trend_variance)
+        return Hyperparameters(self.kernel, length, values[-1] if self.nugget else 0)
 
     def __call__(self, log_values: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Minus the log-posterior, its gradient, and the profiled variance."""
         hyper = self.unpack(log_values)
         matrix, slope = _correlations(self.z, hyper)
-        sizes = np.exp(log_values[self.n_lengths :])
-        parts = [size * gram for size, gram in zip(sizes, self.grams, strict=False)]
-        factor = _factorise(sum(parts, matrix))
+        factor = _factorise(matrix)
         root = linalg.lapack.dtrtri(factor, lower=1)[0]
-        basis, triangle = np.linalg.qr(root @ self.free)
+        basis, triangle = np.linalg.qr(root @ self.trend)
         white = root @ self.y
         residual = white - basis @ (basis.T @ white)
-        dof = len(self.y) - self.restricted * self.free.shape[1]
+        dof = len(self.y) - self.restricted * self.trend.shape[1]
         variance = max(residual @ residual / dof, 1e-24)
         value = 0.5 * dof * np.log(variance) + np.log(np.diag(factor)).sum()
         alpha = root.T @ residual
@@ -130,13 +105,12 @@ class Evidence:
             -(weighted * np.subtract.outer(row, row) ** 2).sum() / length**2
             for row, length in zip(self.z[: self.n_lengths], hyper.length, strict=False)
         ]
-        gradient += [(sensitivity * part).sum() for part in parts]
         gradient += [hyper.nugget * np.trace(sensitivity)] * self.nugget
         score = (log_values - self.centre) / self.spread * self.restricted
         return value + 0.5 * score @ score, 0.5 * np.array(gradient) + score / self.spread, variance
 
-    def maximise(self, n_starts: int) -> tuple[Hyperparameters, float]:
-        """The best hyperparameters from fixed, spread-out starts, and their log-posterior."""
+    def maximise(self, n_starts: int) -> Hyperparameters:
+        """The best hyperparameters from fixed, spread-out starts."""
         best = self.centre
         if best.size:
             # Equal offsets for all lengths keep the fit independent of the inputs' order.
@@ -156,24 +130,23 @@ class Evidence:
                 for start in starts
             ]
             best = min(fits, key=lambda fit: fit.fun).x
-        value, _, variance = self(best)
-        return replace(self.unpack(best), variance=variance), -value
+        return replace(self.unpack(best), variance=self(best)[2])
 
 
 def solve(
-    z: np.ndarray, y: np.ndarray, basis: Basis, hyper: Hyperparameters
+    z: np.ndarray, y: np.ndarray, terms: np.ndarray, hyper: Hyperparameters
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `weights` and `whiten` arrays of a `Predictor` for one output."""
-    n, t = len(y), len(basis.terms)
+    n, t = len(y), len(terms)
     root = linalg.lapack.dtrtri(_factorise(_correlations(z, hyper)[0]), lower=1)[0]
-    terms = root @ basis(z)
-    # Generalised least squares, with the shrunk coefficients' priors as extra rows.
-    triangle = np.linalg.qr(np.vstack([terms, np.diag(hyper.trend_variance**-0.5)]), mode="r")
+    trend = root @ trend_matrix(terms, z)
+    # Generalised least squares is ordinary least squares once both sides are whitened.
+    triangle = np.linalg.qr(trend, mode="r")
     trend_root = linalg.solve_triangular(triangle, np.eye(t)).T
     white = root @ y
-    beta = trend_root.T @ (trend_root @ (terms.T @ white))
-    weights = np.concatenate([root.T @ (white - terms @ beta), beta])
-    whiten = np.block([[root, np.zeros((n, t))], [-(trend_root @ terms.T) @ root, trend_root]])
+    beta = trend_root.T @ (trend_root @ (trend.T @ white))
+    weights = np.concatenate([root.T @ (white - trend @ beta), beta])
+    whiten = np.block([[root, np.zeros((n, t))], [-(trend_root @ trend.T) @ root, trend_root]])
     return weights, whiten
 
 

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
 from ..scales import Scale, parse_scale, to_working
-from .fitting import TRENDS, Basis, Evidence, solve
+from .fitting import TRENDS, Evidence, solve, terms_of, trend_matrix
 from .kernels import KERNELS
 from .predictor import Predictor, covariance, moments
 
@@ -30,12 +31,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    kernel : {"auto", "matern52", "matern32", "squared_exponential"}
-        Anisotropic correlation. "auto" takes, per output, the likelier of Matérn 5/2 and the
-        squared exponential.
-    trend : {"adaptive", "constant", "linear", "quadratic"}
-        "adaptive" is a quadratic whose linear and quadratic coefficients are shrunk towards 0 by
-        fitted amounts, so it needs no more runs than a constant.
+    kernel : {"matern52", "matern32", "squared_exponential"}
+        The correlation function, with a length scale per column.
+    trend : {"constant", "linear", "quadratic"}
+        It needs more runs than it has terms.
     method : {"reml", "ml"}
         Restricted likelihood with weak log-normal priors, which is stable on five runs, or plain
         maximum likelihood.
@@ -54,7 +53,6 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     X_train_, y_train_ : (N, Q) and (N, p) arrays
         The runs. Without a nugget, runs at the same point are merged.
-    kernel_ : tuple of p str
     length_scale_ : (p, Q) array
     variance_, nugget_ : (p,) arrays
         The variance of the process and of the solver's noise, in squared output units.
@@ -62,8 +60,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        kernel: str = "auto",
-        trend: str = "adaptive",
+        kernel: str = "matern52",
+        trend: str = "constant",
         *,
         method: str = "reml",
         nugget: bool = False,
@@ -102,30 +100,30 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._keep_runs(points, np.array(outputs, dtype=float).reshape(len(points), -1))
 
         z = self._coordinates(self.X_train_)
-        self._basis = Basis.of(self.trend, np.ptp(z, axis=1) > 0)
-        free = self._basis(z)[:, self._basis.free]
-        if len(free) <= free.shape[1] or np.linalg.matrix_rank(free) < free.shape[1]:
+        self._terms = terms_of(self.trend, np.ptp(z, axis=1) > 0)
+        n, n_terms = z.shape[1], len(self._terms)
+        if n <= n_terms or np.linalg.matrix_rank(trend_matrix(self._terms, z)) < n_terms:
             raise ValueError(
-                f"trend={self.trend!r} has {free.shape[1]} free terms, which {len(free)} distinct "
-                "runs cannot determine; add runs, spread them out, or use trend='adaptive'."
+                f"trend={self.trend!r} has {n_terms} terms, which {n} distinct runs cannot "
+                "determine; add runs, spread them out, or use a simpler trend."
             )
         self._centre = self.y_train_.mean(axis=0)
         spread = self.y_train_.std(axis=0)
         varies = spread > 1e-14 * np.abs(self._centre)
         self._spread = np.where(varies, spread, 1e-14 * np.abs(self._centre) + 1e-100)
         length = None if self.length_scale is None else self._stretch * self.length_scale
-        kernels = KERNELS[1:] if self.kernel == "auto" else (self.kernel,)
-        options = {"restricted": self.method == "reml", "length": length, "nugget": self.nugget}
-        self._hyper = []
-        # On matrices this small, BLAS threads cost more than they gain.
-        with threadpool_limits(1 if len(points) < 500 else None, "blas"):
-            for column in self._standardised().T:
-                fits = [
-                    Evidence(z, column, self._basis, kernel, **options).maximise(self.n_starts)  # type: ignore[arg-type]
-                    for kernel in kernels
-                ]
-                self._hyper.append(max(fits, key=lambda fit: fit[1])[0])
-        self.kernel_ = tuple(hyper.kernel for hyper in self._hyper)
+        evidence = partial(
+            Evidence,
+            z,
+            terms=self._terms,
+            kernel=self.kernel,
+            restricted=self.method == "reml",
+            length=length,
+            nugget=self.nugget,
+        )
+        # On small matrices, BLAS threads cost more than they gain.
+        with threadpool_limits(1 if n < 500 else None, "blas"):
+            self._hyper = [evidence(y).maximise(self.n_starts) for y in self._standardised().T]
         self.length_scale_ = np.array([hyper.length for hyper in self._hyper]) / self._stretch
         self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * self._spread**2
         self.nugget_ = np.array([hyper.nugget for hyper in self._hyper]) * self.variance_
@@ -186,7 +184,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return float(1 - (errors**2).sum() / (len(errors) * self.y_train_.var(axis=0).sum()))
 
     def _check_parameters(self, width: int) -> None:
-        choice(self.kernel, "kernel", ("auto", *KERNELS))
+        choice(self.kernel, "kernel", KERNELS)
         choice(self.trend, "trend", TRENDS)
         choice(self.method, "method", ("reml", "ml"))
         count(self.n_starts, "n_starts")
@@ -237,7 +235,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _solve(self) -> None:
         z = self._coordinates(self.X_train_)
         systems = [
-            solve(z, column, self._basis, hyper)
+            solve(z, column, self._terms, hyper)
             for column, hyper in zip(self._standardised().T, self._hyper, strict=True)
         ]
         weights = np.array([system[0] for system in systems]) * self._spread[:, None]
@@ -246,8 +244,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             offset=self._offset,
             stretch=self._stretch,
             design=z,
-            terms=self._basis.terms,
-            kind=np.array([KERNELS.index(name) for name in self.kernel_], dtype=np.int64),
+            terms=self._terms,
+            kind=np.array([KERNELS.index(hyper.kernel) for hyper in self._hyper], dtype=np.int64),
             inverse_length=np.array([1 / hyper.length for hyper in self._hyper]),
             variance=self.variance_,
             weights=weights,

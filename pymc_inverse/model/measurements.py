@@ -10,6 +10,7 @@ from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 
+from .._compat import call_rv
 from .._numerics import LOG_2PI
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem, check_problem
@@ -52,7 +53,9 @@ class MeasurementsRV(PythonRV):
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         (X, noise_sd), setting = parameters, self.setting
         points = row_points(setting.problem, X)
-        outputs = measured(setting.problem, draw_outputs(setting.response, points, setting.joint, rng))
+        outputs = measured(
+            setting.problem, draw_outputs(setting.response, points, setting.joint, rng)
+        )
         return outputs + noise_sd * rng.standard_normal(outputs.shape)
 
 
@@ -85,7 +88,7 @@ class Measurements(Continuous):
 
     @classmethod
     def rv_op(cls, X: Any, noise_sd: Any, setting: Setting, **kwargs: Any) -> Any:
-        return MeasurementsRV(setting)(X, noise_sd, **kwargs)
+        return call_rv(MeasurementsRV(setting), X, noise_sd, **kwargs)
 
     @classmethod
     def dist(
@@ -111,7 +114,9 @@ class Measurements(Continuous):
             noise_sd = problem.noise_sd
         noise, shape = pt.as_tensor_variable(noise_sd), problem.observed.shape
         given = noise.type.shape
-        if len(given) > 2 or any(a not in (None, 1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+        if len(given) > 2 or any(
+            a not in (None, 1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
+        ):
             raise ValueError(f"noise_sd has the shape {given}; make it broadcast to {shape}.")
         noise = measured(problem, noise * np.ones(shape))
         return super().dist([X, noise, Setting(problem, response, joint)], **kwargs)
@@ -135,7 +140,11 @@ def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: 
         logp = 0.0
         for j in range(len(problem.output_names)):
             own = np.flatnonzero(outputs == j)
-            cov = spread[j] if own.size == len(problem.observed) else spread[j][rows[own]][:, rows[own]]
+            cov = (
+                spread[j]
+                if own.size == len(problem.observed)
+                else spread[j][rows[own]][:, rows[own]]
+            )
             factor = cholesky(cov + np.eye(own.size) * noise[own])
             z = pt.linalg.solve_triangular(factor, gap[own], lower=True, check_finite=False)
             logp -= (z**2).sum() / 2 + log_diagonal(factor) + own.size * LOG_2PI / 2

@@ -155,7 +155,9 @@ class SimulatorOp(Op):
         # A diverging NUTS trajectory may pass NaN, which is no fault of the simulator's.
         points = np.nan_to_num(inputs[0])
         response = self.response
-        outputs[0][0] = response.linearise(points)[2] if self.gradient else response.moments(points)[0]
+        outputs[0][0] = (
+            response.linearise(points)[2] if self.gradient else response.moments(points)[0]
+        )
 
     def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         if self.gradient:

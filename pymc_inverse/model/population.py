@@ -9,6 +9,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 
+from .._compat import call_rv
 from .._numerics import LOG_2PI
 from ..box import box_mass, draw_within
 from ..problem import InverseProblem, check_problem
@@ -79,7 +80,7 @@ class Population(Continuous):
     def rv_op(cls, m: Any, C: Any, problem: InverseProblem, **kwargs: Any) -> Any:
         # The middle of the box is the start, and gives the variable its static shape.
         centre = np.tile(np.mean(problem.input_box, axis=0), (len(problem.case_labels), 1))
-        return PopulationRV(problem)(m, C, centre, **kwargs)
+        return call_rv(PopulationRV(problem), m, C, centre, **kwargs)
 
     @classmethod
     def dist(cls, m: Any, C: Any, *, problem: InverseProblem, **kwargs: Any) -> Any:
@@ -95,7 +96,9 @@ class Population(Continuous):
 def as_shaped(value: Any, shape: tuple[int, ...], name: str) -> Any:
     tensor = pt.as_tensor_variable(value)
     given = tensor.type.shape
-    if len(given) != len(shape) or any(a not in (None, b) for a, b in zip(given, shape, strict=True)):
+    if len(given) != len(shape) or any(
+        a not in (None, b) for a, b in zip(given, shape, strict=True)
+    ):
         raise ValueError(f"{name} has the shape {given}; the problem needs {shape}.")
     return tensor
 
@@ -112,7 +115,7 @@ def _population_logp(op: PopulationRV, values: Any, *inputs: Any, **kwargs: Any)
     if op.problem.truncated:
         each += pt.log(box_mass(m, factor, low, high, pt))
     logp = or_impossible(-(z**2).sum(axis=(-2, -1)) / 2 - n_cases * each)
-    return pt.switch(((X >= low) & (X <= high)).all(axis=(-2, -1)), logp, -np.inf)
+    return pt.switch(((low <= X) & (high >= X)).all(axis=(-2, -1)), logp, -np.inf)
 
 
 @_default_transform.register(PopulationRV)

@@ -48,7 +48,9 @@ class Binding:
                     f"{USE_NUTS}."
                 )
         if X.owner.op.problem is not setting.problem:
-            raise UnsupportedModel(f"{X.name!r} and {y.name!r} have different problems; give both one.")
+            raise UnsupportedModel(
+                f"{X.name!r} and {y.name!r} have different problems; give both one."
+            )
 
         self.target = Target(setting.problem, setting.response, setting.joint)
         self.target.noise_log_sd = None
@@ -111,12 +113,18 @@ class Binding:
             x = x.clip(0, 1)
         return State(x, *target.to_unit(m, C), np.zeros(self.seen.shape[1]))
 
-    def write(self, point: Point, m: np.ndarray, C: np.ndarray, x: np.ndarray | None = None) -> Point:
+    def write(
+        self, point: Point, m: np.ndarray, C: np.ndarray, x: np.ndarray | None = None
+    ) -> Point:
         target, new = self.target, dict(point)
         natural = [*target.from_unit(m, C)]
         natural += [] if x is None else [target.origin + target.unit * x]
-        for value, transform, array in zip((self.m, self.C, self.X), self.transforms, natural, strict=False):
-            new[value.name] = np.asarray(array if transform is None else transform.encode(array), value.dtype)
+        for value, transform, array in zip(
+            (self.m, self.C, self.X), self.transforms, natural, strict=False
+        ):
+            new[value.name] = np.asarray(
+                array if transform is None else transform.encode(array), value.dtype
+            )
         return new
 
 

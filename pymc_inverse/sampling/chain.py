@@ -100,7 +100,9 @@ class Chain:
     def _accept(self, proposal: State, correction: float = 0.0) -> bool:
         """Correct a reversible move for the terms of the posterior that it left out."""
         if self.extra is not None:
-            correction += self.extra(proposal.m, proposal.C) - self.extra(self.state.m, self.state.C)
+            correction += self.extra(proposal.m, proposal.C) - self.extra(
+                self.state.m, self.state.C
+            )
         accepted = bool(correction >= 0 or -self.rng.exponential() < correction)
         if accepted:
             self.state = proposal

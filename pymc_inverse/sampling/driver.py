@@ -194,7 +194,9 @@ class Run:
         self.n_draws = draws
 
     def _parameters(self) -> dict[str, np.ndarray]:
-        m, C, log_noise = (np.array([[t[k] for t in chain] for chain in self.theta]) for k in range(3))
+        m, C, log_noise = (
+            np.array([[t[k] for t in chain] for chain in self.theta]) for k in range(3)
+        )
         values = dict(zip(("m", "C"), self.target.from_unit(m, C), strict=True))
         if self.problem.noise_prior is not None:
             values["noise_sd"] = self.problem.noise_prior.median * np.exp(log_noise)

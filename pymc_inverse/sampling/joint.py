@@ -231,7 +231,9 @@ def sweep(
                 for k in range(z.shape[0]):
                     z_now[k, i] = z[k, column]
                 for s in range(n_features):
-                    signed_now[j, s, i] = u[s, column] * (1 if s < predictor.design.shape[1] else -1)
+                    signed_now[j, s, i] = u[s, column] * (
+                        1 if s < predictor.design.shape[1] else -1
+                    )
                 if np.isnan(observed[i, j]):
                     continue
                 residuals[j, i] = observed[i, j] - mean[column]

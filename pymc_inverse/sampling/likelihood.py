@@ -66,9 +66,13 @@ class FrozenError:
         ]
         self.mismatch = float(np.var(left_out))
 
-    def __call__(self, x: np.ndarray, log_noise: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def __call__(
+        self, x: np.ndarray, log_noise: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         points = self.target.points(as_candidates(x))
-        value, d_points = _frozen_gradient(self.predictor, points, self.target.observed, self.precision)
+        value, d_points = _frozen_gradient(
+            self.predictor, points, self.target.observed, self.precision
+        )
         return value, d_points, log_noise
 
 

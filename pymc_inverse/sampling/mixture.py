@@ -126,7 +126,11 @@ def _descend(
 
 
 def _piece_roots(
-    target: Target, centre: np.ndarray, extent: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+    target: Target,
+    centre: np.ndarray,
+    extent: np.ndarray,
+    noise: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Gauss-Newton precisions, thickened by how far the response bends away within each piece."""
     points = target.points(centre)
@@ -271,10 +275,13 @@ def _pick(cumulative: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     piece = np.zeros(uniform.shape, np.int64)
     for g in range(uniform.shape[0]):
         for c in range(uniform.shape[1]):
-            below = 0
-            for other in range(cumulative.shape[1] - 1):
-                below += cumulative[g, other] < uniform[g, c]
-            piece[g, c] = below
+            # Bisection without branches, which the processor could not predict.
+            low, width = 0, cumulative.shape[1]
+            while width > 1:
+                half = width // 2
+                low += half * (cumulative[g, low + half - 1] < uniform[g, c])
+                width -= half
+            piece[g, c] = low
     return piece
 
 
@@ -300,24 +307,29 @@ def _log_density(
     q, n_cases, size = x.shape
     n_pieces = height.shape[1]
     out = np.empty((n_cases, size))
-    z, distance = np.empty(n_pieces), np.empty(n_pieces)
+    # One matrix product whitens a case's candidates for all its pieces: z = root x - root centre.
+    lifted, affine = np.ones((size, q + 1)), np.zeros((q, q + 1, n_pieces))
+    z, distance = np.empty((size, n_pieces)), np.empty(size * n_pieces)
+    flat = z.reshape(size * n_pieces)
     for g in range(n_cases):
-        for c in range(size):
-            distance[:] = df
-            for k in range(q):
-                z[:] = 0.0
-                for h in range(k + 1):
-                    value = x[h, g, c]
-                    for piece in range(n_pieces):
-                        z[piece] += root[g, k, h, piece] * (value - centre[g, h, piece])
+        for k in range(q):
+            for c in range(size):
+                lifted[c, k] = x[k, g, c]
+        distance[:] = df
+        for k in range(q):
+            affine[k, q] = 0.0
+            for h in range(k + 1):
                 for piece in range(n_pieces):
-                    distance[piece] += z[piece] * z[piece]
-            z[:] = 1.0
-            for _ in range((df + q) // 2):
-                for piece in range(n_pieces):
-                    z[piece] *= distance[piece]
-            total = 0.0
-            for piece in range(n_pieces):
-                total += height[g, piece] / z[piece]
-            out[g, c] = np.log(total)
-    return out
+                    affine[k, h, piece] = root[g, k, h, piece]
+                    affine[k, q, piece] -= root[g, k, h, piece] * centre[g, h, piece]
+            np.dot(lifted, affine[k], z)
+            for b in range(flat.size):
+                distance[b] += flat[b] * flat[b]
+        for b in range(flat.size):
+            distance[b] = 1.0 / distance[b]
+            flat[b] = (distance[b] * distance[b]) ** 2
+        for _ in range((df + q) // 2 - 4):
+            for b in range(flat.size):
+                flat[b] *= distance[b]
+        np.dot(z, height[g], out[g])
+    return np.log(out)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
@@ -109,7 +110,9 @@ class LatentStep(_Step):
     def step(self, point: Point) -> tuple[Point, list[dict]]:
         state = self.binding.read(point, first=self.chain is None)
         if self.chain is None:
-            self.chain = self._start(Chain(self.binding.target, state, self.rng, self.binding.extra))
+            self.chain = self._start(
+                Chain(self.binding.target, state, self.rng, self.binding.extra)
+            )
         else:
             # The particle pool knows the inputs by identity, so keep them if they only rounded.
             unchanged = np.abs(state.x - self.chain.state.x).max() < 1e-13
@@ -147,4 +150,4 @@ def gibbs_steps(
 
 
 # PyMC gives a variable to the first of the most competent methods, and NUTS never claims IDEAL.
-pm.STEP_METHODS.extend([LatentStep, ConjugateStep])
+STEP_METHODS.extend([LatentStep, ConjugateStep])

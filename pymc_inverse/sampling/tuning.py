@@ -65,10 +65,10 @@ class Tuner:
         for move in (chain.particles, chain.hamiltonian):
             if move is not None:
                 move.adapt(gain)
-        if chain.hamiltonian is not None and self.first == "particle" and len(self.states) > 8:
-            if chain.hamiltonian.n_steps > 2 * TRIAL_STEPS:
-                self.active.remove("hamiltonian")
-                self._fit_moves(self.states)
+        on_trial = chain.hamiltonian if self.first == "particle" and len(self.states) > 8 else None
+        if on_trial is not None and on_trial.n_steps > 2 * TRIAL_STEPS:
+            self.active.remove("hamiltonian")
+            self._fit_moves(self.states)
         # Sixteen sets of inputs are enough, and all of a large problem's would fill the memory.
         keep = len(self.states) % (self.window // FIRST_WINDOW) == 0
         self.states.append(chain.state if keep else replace(chain.state, x=np.empty(0)))
@@ -122,7 +122,9 @@ class Tuner:
         # A short window cannot see a long autocorrelation, and single-case moves always have one.
         enough = max(8 * FIRST_WINDOW, 25 * tau) if self.active else LAST_WINDOW
         costly = self.window >= 4 * FIRST_WINDOW and 2 * self.window * cost > WINDOW_BUDGET
-        self.settled = self.window >= LAST_WINDOW or (not changed and (self.window >= enough or costly))
+        self.settled = self.window >= LAST_WINDOW or (
+            not changed and (self.window >= enough or costly)
+        )
         chain.sweeps = int(np.clip(np.ceil(tau / 1.5), 1, max(DRAW_BUDGET / cost, 1)))
         self.window *= 2
         self._begin_window()
@@ -143,7 +145,10 @@ class Tuner:
             # Beyond a few inputs, particles are worth a trial only where trajectories stall.
             stiff = chain.hamiltonian is not None and chain.hamiltonian.stalled
             if not self.active or stiff or tau > (15 if self.small else np.inf):
-                if "hamiltonian" in self.untried and self._fit_hamiltonian(self.states).n_steps > TRIAL_STEPS:
+                if (
+                    "hamiltonian" in self.untried
+                    and self._fit_hamiltonian(self.states).n_steps > TRIAL_STEPS
+                ):
                     self.untried.remove("hamiltonian")
                 self.active |= self.untried
         self.untried -= self.active

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics import compiled
+from ..design.context import Draws
 from ..emulator.predictor import Predictor, linearise
 from ..response import row_points
 from ..trace import evenly
-from .context import Draws
 
 N_NODES = 600
 N_DRAWS = 256
@@ -46,7 +46,12 @@ class Influence:
         t = np.hstack([m, np.log(np.einsum("skk->sk", C))])
         t = (t - t.mean(axis=0)) / (t.std(axis=0) * len(t))
         response = _covariances(
-            X.reshape(-1, q) / unit, info.reshape(-1, q, q), pull.reshape(-1, q), m, np.linalg.inv(C), t
+            X.reshape(-1, q) / unit,
+            info.reshape(-1, q, q),
+            pull.reshape(-1, q),
+            m,
+            np.linalg.inv(C),
+            t,
         ).reshape(size, n_cases, q, 2 * q)
         effect = -(weighted @ response[:, problem.case_index]).reshape(size * n, p, 2 * q) / size
         return cls(points, effect.transpose(1, 2, 0).copy())

@@ -1,0 +1,136 @@
+"""Campaigns under kills, failures and parallel workers: `python -m benchmarks.campaigns`."""
+
+import multiprocessing
+import tempfile
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import pymc_inverse as pmi
+from examples.garonne import distance, parameters
+
+from . import problems
+from .common import print_table, quartiles, run_jobs
+from .references import reference
+
+SHORT = {"sample_kwargs": {"max_draws": 20, "chains": 2, "tune": 20}, "progressbar": False}
+POINT = ["conveyance", "bed", "q"]
+
+
+def _campaign(directory, seed, log=None):
+    problem, model = problems.river(0)
+
+    def simulator(x, d):
+        if log is not None:
+            with log.open("a") as file:
+                file.write(f"{[*x.tolist(), *d.tolist()]}\n")
+        time.sleep(0.01)
+        return model(x, d)
+
+    with warnings.catch_warnings(action="ignore"):
+        return pmi.calibrate(
+            problem, simulator, budget=14, directory=directory, random_seed=seed, **SHORT
+        )
+
+
+def survive_kills(n_kills, folder):
+    """SIGKILL campaigns at random moments, resuming each until it ends."""
+    rng, context = np.random.default_rng(0), multiprocessing.get_context("fork")
+    outcome = dict.fromkeys(("kills", "campaigns", "lost", "repeated", "diverged"), 0)
+    _campaign(None, 0)  # compiles, so that the children spend their time on the campaign
+    while outcome["kills"] < n_kills:
+        seed = outcome["campaigns"] = outcome["campaigns"] + 1
+        start, expected = time.perf_counter(), _campaign(None, seed).runs[POINT]
+        duration = time.perf_counter() - start
+        directory, log, recorded = folder / str(seed), folder / f"{seed}.log", {}
+        while True:
+            log.write_text("")
+            child = context.Process(target=_campaign, args=(directory, seed, log))
+            child.start()
+            child.join(rng.uniform(0, duration / 3) if outcome["kills"] < n_kills else 600)
+            child.kill()
+            child.join()
+            assert child.exitcode in (0, -9)
+            runs = pmi.Campaign(problems.river(0)[0], directory, random_seed=seed).runs
+            done = runs[runs["status"] == "done"]
+            now = dict(zip(map(str, done[POINT].to_numpy().tolist()), done["stage"], strict=True))
+            outcome["lost"] += len(recorded.items() - now.items())
+            outcome["repeated"] += len(set(log.read_text().splitlines()) & set(recorded))
+            recorded = now
+            if child.exitcode == 0:
+                break
+            outcome["kills"] += 1
+        outcome["diverged"] += not np.array_equal(runs[POINT], expected)
+    return outcome
+
+
+def kills(n_kills):
+    with tempfile.TemporaryDirectory() as folder:
+        return survive_kills(n_kills, Path(folder))
+
+
+def failures(region, seed):
+    """Twenty good runs on the Green River, with the simulator failing on a fifth of the box."""
+    problem, model = problems.river(0)
+    low, high = {"none": (0, 0), "away": (770, 900), "inside": (520, 650)}[region]
+    campaign = pmi.Campaign(problem, emulator_error="marginal", random_seed=seed)
+    while (campaign.runs["status"] == "done").sum() < 20:
+        point = campaign.ask()[0]
+        campaign.tell(point, np.nan if low <= point[0] <= high else model(point[:2], point[2:]))
+    result = campaign.result(sample_kwargs={"draws": 500}, progressbar=False)
+    return {
+        "distance": distance(parameters(result.idata), reference("river", 0)),
+        "failed": len(result.runs) - 20,
+        "flagged": any("runs failed" in text for _, text in result.summary().findings),
+    }
+
+
+def workers(seconds):
+    problem, model = problems.river(0)
+    _campaign(None, 0)
+
+    def simulator(x, d):
+        time.sleep(seconds)
+        return model(x, d)
+
+    elapsed = []
+    for size in (1, 4):
+        with ThreadPoolExecutor(size) as executor:
+            start = time.perf_counter()
+            pmi.calibrate(
+                problem, simulator, budget=24, executor=executor, random_seed=0, progressbar=False
+            )
+            elapsed.append(time.perf_counter() - start)
+    return {
+        "one worker, s": elapsed[0],
+        "four workers, s": elapsed[1],
+        "ratio": elapsed[0] / elapsed[1],
+    }
+
+
+def main():
+    for function, argument in ((kills, 50), (workers, 10)):
+        for _, outcome in run_jobs(function.__name__, function, [(argument,)]):
+            print_table(list(outcome), [[f"{value:.3g}" for value in outcome.values()]])
+    rows = []
+    for region in ("none", "away", "inside"):
+        found = [
+            r for _, r in run_jobs("failures", failures, [(region, seed) for seed in range(10)])
+        ]
+        failed, flagged = (sum(r[key] for r in found) for key in ("failed", "flagged"))
+        rows.append(
+            [
+                region,
+                quartiles([r["distance"] for r in found]),
+                failed / len(found),
+                f"{flagged} of {len(found)}",
+            ]
+        )
+    print_table(["Failures", "Distance", "Failed runs, mean", "Flagged"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from examples import garonne, green_river, toy
+from examples.swmm import calibrate as swmm
+from tests.support import reference
+
+
+def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
+    result = green_river.main(tmp_path)
+    assert len(result.runs) <= 25 and result.convergence.converged
+    assert (tmp_path / "green_river.png").stat().st_size > 10_000
+    for name, expected in reference("green_river")["posterior"].items():
+        mean = result.idata.posterior[name].mean(("chain", "draw"))
+        np.testing.assert_array_less(np.abs(mean - expected["mean"]) / expected["sd"], 0.3)
+
+
+@pytest.mark.filterwarnings("ignore:The fitted population")
+def test_toy_runs_with_each_criterion(tmp_path):
+    results = toy.main(tmp_path)
+    exact = results.pop("true simulator").summary().table
+    assert len(results) == len(toy.CRITERIA)
+    for result in results.values():
+        assert len(result.runs) == 10 and result.convergence.converged
+        assert (abs(result.summary().table["mean"] - exact["mean"]) < 3 * exact["sd"]).all()
+
+
+def test_garonne_comparison_at_small_size(tmp_path):
+    table = garonne.compare(10, tmp_path, {"LHD 60": (None, 60), "default": ("posterior_imse", 13)})
+    assert table.loc["LHD 60", "Q2"] > 0.9 and table.loc["default", "distance"] < 1
+
+
+def test_swmm_recovers_the_simulated_roughness(tmp_path):
+    result = swmm.main(tmp_path, n_floods=8, budget=14)
+    assert (result.runs["status"] == "done").all() and result.convergence.converged
+    table = result.summary().table[:2]
+    np.testing.assert_array_less(abs(table["mean"] - swmm.TRUE_MEAN), 3 * table["sd"])

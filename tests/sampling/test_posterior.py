@@ -1,0 +1,151 @@
+"""The default sampler against references that share no code with it."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pymc_inverse as pmi
+from examples import toy
+from pymc_inverse._compat import bulk_ess, groups_of, make_trace
+from pymc_inverse.diagnostics import ConvergenceWarning, check_convergence
+from tests.support import assert_same_posterior, curved, curved_problem, emulate, moments, reference
+
+OPTIONS = {"random_seed": 1, "progressbar": False}
+
+
+@pytest.mark.parametrize("q", [2, 4])
+@pytest.mark.parametrize("kind", ["simulator", "joint", "marginal"])
+def test_linear_simulator_against_importance_sampling(kind, q):
+    rng = np.random.default_rng(q)
+    slope, prior = rng.standard_normal(q), pmi.NIWPrior.from_expert([0] * q, [1] * q, a=2)
+    y = rng.normal(1, 1, (8, q)) @ slope
+    problem = pmi.InverseProblem(
+        y, noise_sd=0.3, bounds={f"x{k}": (-30, 30) for k in range(q)}, prior=prior
+    )
+    simulator = lambda x, d: x @ slope  # noqa: E731
+    emulator = simulator if kind == "simulator" else emulate(problem, simulator, 12, trend="linear")
+    idata = pmi.sample(
+        problem, emulator, emulator_error=kind.replace("simulator", "joint"), **OPTIONS
+    )
+
+    m, C = prior.draw(200_000, rng)
+    law = stats.norm(m @ slope, np.sqrt(slope @ C @ slope + 0.09))
+    weight = law.pdf(y[:, None]).prod(axis=0)
+    weight /= weight.sum()
+    values = np.hstack([m, np.log(np.einsum("skk->sk", C)) / 2])
+    expected = weight @ values
+    mean, error = (part[: 2 * q] for part in moments(idata))
+    error = np.hypot(error, np.sqrt(weight**2 @ (values - expected) ** 2))
+    np.testing.assert_array_less(np.abs(mean - expected) / error, 4)
+
+
+@pytest.mark.filterwarnings("ignore:The fitted population")
+def test_toy_against_quadrature():
+    case = reference("toy")
+    idata = pmi.sample(toy.make_problem(case["observed"]), toy.simulator, draws=1000, **OPTIONS)
+    assert check_convergence(idata).converged
+    draws = np.concatenate([idata.posterior["m"], np.log(idata.posterior["sd"])], axis=-1)
+    levels, gaps = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), []
+    for column, expected in zip(np.moveaxis(draws, -1, 0), case["posterior"].values(), strict=True):
+        quantiles = np.array(expected["q05_q25_q50_q75_q95"])
+        below = (column[..., None] < quantiles).mean(axis=(0, 1))
+        # The reference is itself worth about 2,500 independent draws.
+        error = np.sqrt(levels * (1 - levels) * (1 / bulk_ess(column) + 1 / 2500))
+        np.testing.assert_array_less(np.abs(below - levels) / error, 4)
+        gaps.append(np.abs(np.quantile(column, levels) - quantiles).mean() / expected["sd"])
+    assert np.mean(gaps) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The data cannot tell", "ignore:The fitted population")
+@pytest.mark.parametrize("feature", ["groups_and_noise", "log", "logit", "truncated"])
+def test_real_data_features_through_calibrate_against_stock_pymc(feature):
+    rng = np.random.default_rng(0)
+    case = (
+        np.repeat(np.arange(6), [1, 2, 3, 4, 2, 3])
+        if feature == "groups_and_noise"
+        else np.arange(10)
+    )
+    natural = {"log": np.exp, "logit": lambda x: 1 / (1 + np.exp(-x))}.get(feature, lambda x: x)
+    low, high = (-0.2, 3.0) if feature == "truncated" else (-3.0, 3.0)
+    d = rng.uniform(1, 2, case.size)
+    x = stats.truncnorm.rvs(low / 0.5, high / 0.5, 0, 0.5, case.max() + 1, random_state=rng)
+    y, noise = natural(x[case]) * d + rng.normal(0, 0.1, case.size), 0.1
+    options = {
+        "groups_and_noise": {"groups": case, "noise_sd": pmi.NoisePrior(0.2, 0.6)},
+        "truncated": {"truncated": True},
+    }.get(feature, {"scales": {"x": feature}})
+    prior = pmi.NIWPrior.from_expert(0.1, 0.5, a=3)
+    bounds = {"x": (natural(low), natural(high))}
+    problem = pmi.InverseProblem(
+        y, conditions=d, bounds=bounds, prior=prior, **({"noise_sd": noise} | options)
+    )
+    ours = pmi.calibrate(problem, lambda x, d: x * d, budget=18, n_initial=12, **OPTIONS)
+
+    with pm.Model():
+        sd = pm.Deterministic(
+            "sd", pm.InverseGamma("C", prior.nu / 2, prior.scale[0, 0] / 2) ** 0.5
+        )
+        m = pm.Normal("m", 0.1, sd / np.sqrt(3))
+        if feature == "truncated":
+            X = pm.TruncatedNormal("X", m, sd, lower=low, upper=high, shape=x.size)
+        else:
+            X = pm.Normal("X", m, sd, shape=x.size)
+        if feature == "groups_and_noise":
+            noise = pm.LogNormal("noise_sd", np.log(0.2), 0.6)
+        pm.Normal("y", natural(X)[case] * d, noise, observed=y)
+        theirs = pm.sample(1500, tune=500, chains=2, cores=1, nuts_sampler="pymc", **OPTIONS)
+    names = ("m", "sd", "noise_sd")[: 2 + (feature == "groups_and_noise")]
+    assert ours.convergence.converged
+    assert_same_posterior(ours.idata, theirs, names)
+    if feature in ("log", "logit"):
+        posterior = ours.idata.posterior
+        np.testing.assert_allclose(posterior["X_natural"], natural(posterior["X"]))
+        assert {f"m[{feature} x]", "mean_natural[x]"} <= set(ours.summary().table.index)
+
+
+def test_units_do_not_matter():
+    unit, plain = np.array([1e-9, 1e11]), curved_problem()
+    prior = pmi.NIWPrior.from_expert(0.5 * unit, 0.12 * unit, a=2)
+    problem = curved_problem(bounds={"a": (0, unit[0]), "b": (0, unit[1])}, prior=prior)
+    scaled = pmi.calibrate(problem, lambda x, d: curved(x / unit, d), budget=25, **OPTIONS)
+    posterior = groups_of(scaled.idata)["posterior"][["m", "sd"]] / xr.DataArray(unit, dims="input")
+    assert_same_posterior(
+        make_trace({"posterior": posterior}), pmi.sample(plain, curved, **OPTIONS)
+    )
+
+
+def test_giving_up_is_said_plainly_and_seeds_repeat():
+    with pytest.warns(ConvergenceWarning, match=r"did NOT converge.*Raise max_draws"):
+        first, second = (
+            pmi.sample(curved_problem(), curved, max_draws=20, **OPTIONS) for _ in range(2)
+        )
+    m = first.posterior["m"].to_numpy()
+    assert m.shape == (4, 20, 2) and len(np.unique(m[:, 0, 0])) == 4
+    np.testing.assert_array_equal(m, second.posterior["m"])
+
+
+@pytest.mark.filterwarnings("ignore::pymc_inverse.diagnostics.ConvergenceWarning")
+def test_inputs_can_be_thinned_or_left_out():
+    problem = curved_problem()
+    emulator = emulate(problem, curved, 10)
+    full, thin, none = (
+        pmi.sample(problem, emulator, max_draws=40, tune=20, thin_X=k, **OPTIONS)
+        for k in (None, 8, 0)
+    )
+    np.testing.assert_array_equal(thin.posterior_thinned["X"], full.posterior["X"][:, ::8])
+    np.testing.assert_array_equal(none.posterior["m"], full.posterior["m"])
+    assert pmi.propose(thin, problem, emulator).shape == (1, 3)
+    with pytest.raises(ValueError, match="no variable 'X'"):
+        pmi.propose(none, problem, emulator)
+
+
+def test_mass_outside_the_bounds_and_confounded_noise_are_warned_of():
+    y, prior = np.random.default_rng(0).uniform(0, 0.3, 6), pmi.NIWPrior.from_expert(0, 0.2, a=5)
+    problem = pmi.InverseProblem(y, noise_sd=pmi.NoisePrior(0.1), bounds={"k": (0, 1)}, prior=prior)
+    with (
+        pytest.warns(UserWarning, match="outside the bounds, most of it for 'k'"),
+        pytest.warns(UserWarning, match="cannot tell the noise of"),
+    ):
+        pmi.sample(problem, lambda x, d: x, **OPTIONS)

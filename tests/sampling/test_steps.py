@@ -1,0 +1,129 @@
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.sampling.mcmc import assign_step_methods
+
+import pymc_inverse as pmi
+from pymc_inverse._compat import groups_of, make_trace
+from pymc_inverse.diagnostics import check_convergence
+from tests.support import assert_same_posterior, curved, curved_problem, emulate
+
+OPTIONS = {
+    "chains": 2,
+    "cores": 1,
+    "random_seed": 1,
+    "progressbar": False,
+    "compute_convergence_checks": False,
+}
+PROBLEM = curved_problem()
+PRIOR = PROBLEM.prior
+
+
+def direct(problem=PROBLEM, emulator=curved, **options):
+    return pmi.sample(problem, emulator, random_seed=2, progressbar=False, **options)
+
+
+def by_hand(m=None, noise_sd=None, observed=PROBLEM.observed):
+    C = pmi.InverseWishart("C", PRIOR.nu, PRIOR.scale)
+    m = m(C) if m else pm.MvNormal("m", PRIOR.mu, 0.5 * C)
+    X = pmi.Population("X", m, C, problem=PROBLEM)
+    pm.Deterministic("sd", C.diagonal() ** 0.5)
+    pmi.Measurements("y", X, problem=PROBLEM, emulator=curved, noise_sd=noise_sd, observed=observed)
+    return m, C, X
+
+
+def chosen_steps(model):
+    selected = assign_step_methods(model)[1]
+    return {step.__name__: len(variables) for step, variables in selected.items()}
+
+
+@pytest.mark.parametrize("proposal", ["adaptive", "paper"])
+def test_steps_sample_the_posterior(proposal):
+    emulator = emulate(PROBLEM, curved, 8)
+    with pmi.build_model(PROBLEM, emulator):
+        step = None if proposal == "adaptive" else pmi.gibbs_steps(proposal="paper", sweeps=5)
+        idata = pm.sample(step=step, **OPTIONS)
+    assert check_convergence(idata).converged
+    assert 0.05 < idata.sample_stats["site_acceptance"].mean() < 1
+    assert idata.sample_stats["conjugate_accepted"].all()
+    assert_same_posterior(idata, direct(emulator=emulator))
+
+
+def test_only_our_conjugate_models_are_claimed():
+    assert chosen_steps(pmi.build_model(PROBLEM, curved)) == {"ConjugateStep": 2, "LatentStep": 1}
+    with pm.Model() as model:
+        pm.MvNormal("m", np.zeros(2), pmi.InverseWishart("C", 5, np.eye(2)), observed=np.ones(2))
+    assert chosen_steps(model) == {"NUTS": 1}
+    with pm.Model() as model:
+        by_hand(m=lambda C: pm.MvNormal("m", PRIOR.mu, C @ C))
+        assert chosen_steps(model) == {"NUTS": 3}
+        with pytest.raises(ValueError, match="prior of 'm' is not conjugate"):
+            pmi.gibbs_steps()
+
+
+def test_processes_and_reuse_repeat_exactly():
+    with pmi.build_model(PROBLEM, emulate(PROBLEM, curved, 8)):
+        step, options = pmi.gibbs_steps(), OPTIONS | {"draws": 20, "tune": 40}
+        alone = pm.sample(step=step, **options).posterior["X"].to_numpy()
+        assert not np.isin(alone[0], alone[1]).any()
+        for context in ("fork", "spawn"):
+            idata = pm.sample(step=step, **options | {"cores": 2, "mp_ctx": context})
+            np.testing.assert_array_equal(idata.posterior["X"], alone)
+
+
+def test_adaptation_ends_with_tuning():
+    with pmi.build_model(PROBLEM, curved):
+        steps = pmi.gibbs_steps()
+        pm.sample(100, tune=10, step=steps, **OPTIONS | {"chains": 1})
+        done = steps[0].tuner.window + len(steps[0].tuner.states)
+        pm.sample(5, tune=10, step=steps, **OPTIONS | {"chains": 1})
+    assert steps[0].tuner.window + len(steps[0].tuner.states) == done
+
+
+@pytest.mark.filterwarnings("ignore:The data cannot tell")
+def test_noise_as_a_pymc_variable_beside_nuts():
+    with pm.Model() as model:
+        by_hand(noise_sd=pm.LogNormal("noise_sd", np.log(0.05), 0.4, shape=2))
+        assert chosen_steps(model) == {"ConjugateStep": 2, "LatentStep": 1, "NUTS": 1}
+        idata = pm.sample(tune=300, **OPTIONS)
+    expected = direct(curved_problem(noise_sd=pmi.NoisePrior(0.05, 0.4)))
+    assert_same_posterior(idata, expected, ("m", "sd", "noise_sd"))
+
+
+def test_a_further_observation_of_m_and_other_data_are_honoured():
+    other = curved_problem(seed=0).observed + 0.05
+    with pm.Model():
+        m, _, _ = by_hand(observed=other)
+        pm.Normal("survey", m[0], 0.05, observed=0.58)
+        idata = pm.sample(tune=300, **OPTIONS)
+    assert 0.2 < idata.sample_stats["conjugate_accepted"].mean() < 0.95
+    # The reference thins a trace without that observation by rejection.
+    names = ("conditions", "noise_sd", "prior")
+    problem = pmi.InverseProblem(
+        other, bounds={"a": (0, 1), "b": (0, 1)}, **{k: getattr(PROBLEM, k) for k in names}
+    )
+    draws = groups_of(direct(problem, draws=6000, chains=1))["posterior"]
+    chance = np.exp(-0.5 * ((draws["m"].values[0, :, 0] - 0.58) / 0.05) ** 2)
+    kept = draws.isel(draw=np.random.default_rng(0).random(chance.size) < chance)
+    assert_same_posterior(idata, make_trace({"posterior": kept}))
+
+
+@pytest.mark.parametrize(
+    "add",
+    [
+        lambda X: pm.Potential("extra", -X.sum()),
+        lambda X: pm.Normal("extra", 2 * X[0], 1, observed=[0, 0]),
+    ],
+)
+def test_a_term_on_the_inputs_is_refused_by_name(add):
+    with pm.Model():
+        add(by_hand()[2])
+        with pytest.raises(ValueError, match=r"'extra' adds a term on 'X'.*NUTS"):
+            pm.sample(**OPTIONS)
+
+
+def test_nuts_runs_on_the_same_model():
+    emulator = emulate(PROBLEM, curved, 8)
+    with pmi.build_model(PROBLEM, emulator, emulator_error="marginal"):
+        idata = pm.sample(400, tune=300, step=pm.NUTS(), **OPTIONS)
+    assert_same_posterior(idata, direct(emulator=emulator, emulator_error="marginal"))

@@ -1,0 +1,91 @@
+"""Small simulated problems, and comparisons whose tolerance is the Monte Carlo error."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import pymc_inverse as pmi
+from pymc_inverse._compat import bulk_ess
+
+DATA = Path(__file__).parent / "data"
+QUICK = {
+    "sample_kwargs": {"max_draws": 30, "chains": 2, "tune": 30, "sweeps": 1},
+    "progressbar": False,
+}
+# For tests of bookkeeping, whose chains are cut short on purpose.
+SHORT_CHAINS = "ignore::pymc_inverse.diagnostics.ConvergenceWarning"
+
+
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def curved(x, d):
+    a, b = x[..., 0], x[..., 1]
+    return np.stack([a + np.sin(2 * b) * (1 + d[..., 0]), a * b + np.exp(a * d[..., 0])], axis=-1)
+
+
+def curved_problem(n=8, seed=0, missing=False, **options):
+    rng = np.random.default_rng(seed)
+    x, d = rng.normal([0.45, 0.55], 0.1, (n, 2)), rng.random((n, 1))
+    if "groups" in options:
+        x = x[np.unique(options["groups"], return_inverse=True)[1]]
+    y = curved(x, d) + 0.05 * rng.standard_normal((n, 2))
+    if missing:
+        y[1, 0] = y[2, 1] = y[3] = np.nan
+    defaults = {
+        "conditions": d,
+        "condition_bounds": {"d": (0, 1)},
+        "noise_sd": 0.05,
+        "bounds": {"a": (0, 1), "b": (0, 1)},
+        "prior": pmi.NIWPrior.from_expert([0.5, 0.5], [0.12, 0.12], a=2),
+    }
+    return pmi.InverseProblem(y, **(defaults | options))
+
+
+def emulate(problem, simulator, n_runs, seed=0, **options):
+    points, q = pmi.maximin_lhd(problem, n_runs, random_seed=seed), len(problem.input_names)
+    return pmi.Kriging(**options).fit(points, simulator(points[:, :q], points[:, q:]))
+
+
+def scipy_logp(problem, emulator, m, C, X, joint, noise_sd=None):
+    """The posterior's density, from SciPy and the emulator's public predictions."""
+    prior, noise = problem.prior, problem.noise_sd if noise_sd is None else noise_sd
+    logp = stats.invwishart(prior.nu, prior.scale).logpdf(C)
+    logp += stats.multivariate_normal(prior.mu, C / prior.a).logpdf(m)
+    population = stats.multivariate_normal(m, C)
+    logp += population.logpdf(X).sum()
+    if problem.truncated:
+        low, high = problem.input_box
+        logp -= len(X) * np.log(population.cdf(high, lower_limit=low))
+    n, p = problem.observed.shape
+    if isinstance(emulator, pmi.Kriging):
+        points = np.hstack([X[problem.case_index], problem.conditions])
+        mean, cov = emulator.predict(points, return_cov=True)
+    else:
+        mean, cov = emulator(X[problem.case_index], problem.conditions), np.zeros((n, n, p))
+    mean, cov, noise = mean.reshape(n, p), cov.reshape(n, n, p), np.broadcast_to(noise, (n, p))
+    for j, column in enumerate(problem.observed.T):
+        seen = ~np.isnan(column)
+        total = cov[..., j] * (1 if joint else np.eye(n)) + np.diag(noise[:, j] ** 2)
+        logp += stats.multivariate_normal(mean[seen, j], total[seen][:, seen]).logpdf(column[seen])
+    return logp
+
+
+def moments(idata, names=("m", "sd")):
+    """Posterior means and their Monte Carlo errors; sds and noise on the log scale."""
+    arrays = [idata.posterior[name].to_numpy() for name in names]
+    arrays = [a if name == "m" else np.log(a) for name, a in zip(names, arrays, strict=True)]
+    draws = np.concatenate([a.reshape(*a.shape[:2], -1) for a in arrays], axis=-1)
+    columns = [*np.moveaxis(draws, -1, 0)]
+    columns += [np.abs(column - np.median(column)) for column in columns]
+    errors = [column.std() / np.sqrt(bulk_ess(column)) for column in columns]
+    return np.mean(columns, axis=(1, 2)), np.array(errors)
+
+
+def assert_same_posterior(first, second, names=("m", "sd")):
+    """Locations and spreads agree within four Monte Carlo errors."""
+    (a, a_error), (b, b_error) = moments(first, names), moments(second, names)
+    np.testing.assert_array_less(np.abs(a - b) / np.hypot(a_error, b_error), 4)

@@ -1,0 +1,47 @@
+import ast
+from pathlib import Path
+
+import pymc_inverse as pmi
+
+# Each layer imports only from itself and those before it.
+LAYERS = [
+    "_checks",
+    "_numerics",
+    "_compat",
+    "scales",
+    "box",
+    "prior",
+    "problem",
+    "emulator",
+    "response",
+    "trace",
+    "convergence",
+    "cautions",
+    "model",
+    "sampling",
+    "design",
+    "criteria",
+    "diagnostics",
+    "prediction",
+    "report",
+    "result",
+    "plots",
+    "simulators",
+    "campaign",
+]
+
+
+def test_imports_run_one_way():
+    root = Path(pmi.__file__).parent
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        if parts == ("__init__",):
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(parts[0]), path
+
+
+def test_every_public_name_is_documented():
+    for module in (pmi, pmi.criteria, pmi.diagnostics, pmi.plots):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
