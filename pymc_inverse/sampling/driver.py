@@ -39,7 +39,7 @@ class Settings:
     """The options of `sample`, checked."""
 
     draws: int = 250
-    max_draws: int = 20_000
+    max_draws: int = 5000
     chains: int = 4
     tune: int | None = None
     sweeps: int | None = None

@@ -93,7 +93,7 @@ def fit_mixture(
     chosen = np.column_stack([np.zeros((n_cases, 2), dtype=int), chosen])
     width = np.column_stack([np.ones((n_cases, 2)), np.clip(WIDTH * gap, 0.02, 1)])
     centre = x[:, cases, chosen].copy()
-    root = _piece_roots(target, centre, precision / width[..., None, None] ** 2, noise, rng)
+    root = _piece_roots(target, centre, precision, width, noise, rng)
     centre[..., 0] = np.clip(m, 0, 1)[:, None]
     root[..., 0] = whiten
     by_case = centre.transpose(1, 0, 2).copy()
@@ -128,7 +128,8 @@ def _descend(
 def _piece_roots(
     target: Target,
     centre: np.ndarray,
-    extent: np.ndarray,
+    precision: np.ndarray,
+    width: np.ndarray,
     noise: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -138,7 +139,10 @@ def _piece_roots(
 
     def roots(variance: np.ndarray) -> np.ndarray:
         info = information(target.case, target.observed, noise, mean, variance, d_mean, centre)[0]
-        return _roots(info + extent)
+        # Shorten a piece only along the directions that the observations leave free.
+        free = np.linalg.solve(info + precision, precision)
+        extent = precision @ np.linalg.matrix_power(free, 3)
+        return _roots(info + precision + (width[..., None, None] ** -2 - 1) * extent)
 
     root, bend = roots(variance), np.zeros_like(variance)
     n_cases, n_pieces = centre.shape[1:]
