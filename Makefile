@@ -18,6 +18,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/with-docs $(VENV)/with-river
+	$(BIN)/python docs/run_code.py
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
 benchmarks: $(VENV)/with-benchmarks

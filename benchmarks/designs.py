@@ -160,7 +160,7 @@ def main(compute=True):
                 f"{(column('distance', *stops) <= TOLERANCE).sum()} of {len(results[stops])}",
                 f"{np.median(column('runs', *stops)):.0f}" if results[stops] else "",
                 f"{column('propose share', *keys[0]).max():.1%}",
-                f"{np.median(column('ess', *keys[0])):.0f} / {np.median(column('ess', *joint)):.0f}",
+                " / ".join(f"{np.median(column('ess', *key)):.0f}" for key in (keys[0], joint)),
             ]
         )
     print_table(["Problem", "Design", "Runs", "Datasets", "Distance", "Coverage"], rows)

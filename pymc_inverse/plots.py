@@ -135,7 +135,7 @@ def population(result: Result, *, axes: Any = None) -> Any:
     for k, (ax, scale) in enumerate(zip(axes, problem.scales, strict=True)):
         low, high = (side[k] for side in problem.input_box)
         ends = np.quantile(m[:, k] - 3 * sd[:, k], 0.2), np.quantile(m[:, k] + 3 * sd[:, k], 0.8)
-        x = np.linspace(*np.clip(ends, low, high), 300)
+        x = np.linspace(max(ends[0], low), min(ends[1], high), 300)
         law, natural = stats.norm(m[:, k, None], sd[:, k, None]), column_to_natural(x, scale)
         density = law.pdf(x) / np.gradient(natural, x)
         if problem.truncated:

@@ -54,6 +54,10 @@ class InverseProblem(Immutable):
         The position in `case_labels` of each row's X_i.
     """
 
+    conditions: np.ndarray
+    condition_names: tuple[str, ...]
+    case_index: np.ndarray
+
     def __init__(
         self,
         observed: ArrayLike,

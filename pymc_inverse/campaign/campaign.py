@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from rich.progress import Progress
 from .._checks import Seed, as_rows, common_index, count, positive_number
 from ..convergence import ConvergenceWarning
 from ..design.context import Criterion
-from ..design.lhd import maximin_lhd
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..emulator.kriging import MAX_RUNS, Kriging
 from ..prediction import with_replicates
@@ -23,13 +23,20 @@ from ..response import Emulated, Simulator, for_problem, is_joint
 from ..result import Result
 from ..sampling.driver import Run, Settings, progress_bar
 from .execution import Runner
+from .loop import spend, too_few_runs
 from .matching import reconcile
-from .planning import Planner, is_met
-from .record import Record, history_table, points_of, rounds_of, runs_table, verification_table
+from .planning import Planner
+from .record import (
+    Record,
+    history_table,
+    n_good,
+    points_of,
+    rounds_of,
+    runs_table,
+    spent,
+    verification_table,
+)
 from .store import CampaignError, Store
-
-# With no good run yet, this many failures in a row mean that the simulator itself is broken.
-MAX_FIRST_FAILURES = 4
 
 
 class Campaign:
@@ -97,10 +104,11 @@ class Campaign:
 
     def ask(self, n_points: int = 1) -> np.ndarray:
         """New points (n_points, q + q2) for you to run; they are pending until told."""
-        n_points, chosen = count(n_points, "n_points"), []
+        n_points = count(n_points, "n_points")
+        chosen: list[Record] = []
         with self._store.writing():
             while len(chosen) < n_points:
-                chosen += self._choose(n_points - len(chosen), managed=False)
+                chosen += self._choose(n_points - len(chosen))
         return np.array([record.point for record in chosen])
 
     def tell(self, points: ArrayLike, outputs: ArrayLike | None = None) -> None:
@@ -179,10 +187,13 @@ class Campaign:
         retries, settings = count(retries, "retries", 0), Settings.of(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
             try:
-                self._spend(runner, budget - n_verification, retries, progress, tolerance)
-                verified = sum(record.origin == "verification" for record in self._store.records)
-                limit = min(budget, self._spent() + n_verification - verified)
-                self._spend(runner, limit, retries, progress, verify=True)
+                limit = budget - n_verification
+                choose = partial(self._choose, budget=limit, tolerance=tolerance)
+                spend(runner, choose, limit, retries, progress)
+                records = self._store.records
+                wanted = n_verification - sum(r.origin == "verification" for r in records)
+                limit = min(budget, spent(records) + wanted)
+                spend(runner, partial(choose, verify=True), limit, retries, progress)
             finally:
                 runner.cancel_unstarted()
             if waiting := len(points_of(self._store.records, "pending", self.problem)):
@@ -221,125 +232,22 @@ class Campaign:
                 )
         problem.to_unit(np.array([r.point for r in store.records]).reshape(-1, len(problem.lower)))
 
-    def _spent(self) -> int:
-        return sum(record.attempts for record in self._store.records)
-
-    def _spend(
-        self,
-        runner: Runner,
-        budget: int,
-        retries: int,
-        progress: Progress,
-        tolerance: float | None = None,
-        verify: bool = False,
-    ) -> None:
-        """The loop: keep the workers busy with interrupted runs, then retries, then new points."""
-        store, failures = self._store, 0
-        ready = [r for r in store.records if r.managed and r.status == "pending"]
-        # If nothing has ever worked, the fault was probably not in the points.
-        mended = {r.id for r in store.records} if not self._n_good() else set()
-        task = progress.add_task("Verifying" if verify else "Running", total=budget)
-        choosing = True
-        while True:
-            for record in store.records:
-                again = record.attempts <= retries or record.id in mended
-                idle = record.id not in runner.running and len(ready) < runner.idle
-                if (
-                    record.managed
-                    and record.status == "failed"
-                    and again
-                    and idle
-                    and self._spent() < budget
-                ):
-                    mended.discard(record.id)
-                    ready.append(replace(record, status="pending", attempts=record.attempts + 1))
-                    store.save(ready[-1])
-            while runner.idle:
-                room = min(runner.idle, budget - self._spent())
-                if not ready and choosing and room > 0:
-                    ready = self._choose(room, True, budget, tolerance, verify)
-                    choosing = bool(ready)
-                    if ready and ready[0].round:
-                        bound = ready[0].round["bound"]
-                        progress.update(task, description=f"Running (error under {bound:.2f} sd)")
-                if not ready:
-                    break
-                runner.start(ready.pop(0))
-            if not runner.running:
-                break
-            ended = runner.wait()
-            progress.update(task, completed=self._spent() - len(runner.running) - len(ready))
-            failures += sum(record.status == "failed" for record in ended)
-            if failures >= MAX_FIRST_FAILURES and not self._n_good():
-                raise self._too_few_runs()
-        progress.remove_task(task)
-
-    def _choose(
-        self,
-        size: int,
-        managed: bool,
-        budget: int | None = None,
-        tolerance: float | None = None,
-        verify: bool = False,
-    ) -> list[Record]:
-        """Record up to `size` new pending runs; none if the tolerance is met."""
-        store, planner, problem = self._store, self._planner, self.problem
-        records, n_good = store.records, self._n_good()
+    def _choose(self, size: int, budget: int | None = None, **options: Any) -> list[Record]:
+        """Record up to `size` new pending runs, which `run` manages if there is a budget."""
+        store, planner = self._store, self._planner
         if store.manifest["initial"] is None:
-            missing = (self._n_initial or planner.default_initial(budget)) - n_good
-            design = np.empty((0, len(problem.lower)))
-            if missing > 0:
-                design = maximin_lhd(problem, missing, random_seed=planner.rng("initial"))
-            store.save_manifest(initial=design.tolist())
-        design = np.array(store.manifest["initial"]).reshape(-1, len(problem.lower))
-        can_steer = n_good >= max(planner.min_runs, len(design) // 2)
-        points, origin, facts = planner.unused(records, design, size), "initial", None
-        if verify and can_steer:
-            round = planner.steer(records)
-            points, origin, facts = (
-                planner.verification(records, round, size),
-                "verification",
-                round.facts,
-            )
-        elif not len(points) and can_steer and planner.criterion is not None:
-            round = planner.steer(records)
-            if tolerance is not None and is_met(tolerance, [*rounds_of(records), round.facts]):
-                return []
-            points, origin, facts = planner.adaptive(records, round, size), "adaptive", round.facts
-        elif not len(points):
-            points = planner.space_filling(records, size)
-        chosen = []
-        for k, point in enumerate(points.tolist(), start=len(records)):
-            record = Record(k, point, point, origin, managed=managed, round=facts)
-            if origin == "verification":
-                mean, sd = round.emulator.predict([point], return_std=True)
-                sd = np.sqrt(sd**2 + round.emulator.nugget_ + 1e-10 * round.emulator.variance_)
-                record = replace(
-                    record, prediction={"mean": mean[0].tolist(), "sd": sd[0].tolist()}
-                )
+            size_wanted = self._n_initial or planner.default_initial(budget)
+            store.save_manifest(initial=planner.initial(size_wanted - n_good(store.records)))
+        chosen = planner.choose(store.records, store.manifest["initial"], size, **options)
+        chosen = [replace(record, managed=budget is not None) for record in chosen]
+        for record in chosen:
             store.save(record)
-            chosen.append(record)
         return chosen
-
-    def _n_good(self) -> int:
-        return len(points_of(self._store.records, "done", self.problem))
-
-    def _too_few_runs(self) -> CampaignError:
-        failed = [record for record in self._store.records if record.status == "failed"]
-        cause = "Make more runs."
-        if failed:
-            cause = (
-                f"Mend the simulator and run again: {len(failed)} failed, the last, at "
-                f"{failed[-1].point}, with\n{failed[-1].message}"
-            )
-        return CampaignError(
-            f"The emulator needs {self._planner.min_runs} good runs and has {self._n_good()}. {cause}"
-        )
 
     def _result(self, settings: Settings, progress: Progress) -> Result:
         problem, records = self.problem, self._store.records
-        if self._n_good() < self._planner.min_runs:
-            raise self._too_few_runs()
+        if (good := n_good(records)) < (needed := self._planner.min_runs):
+            raise too_few_runs(records, f"The emulator needs {needed} good runs and has {good}.")
         emulator, rng = self._planner.fit(records), self._planner.rng("final")
         response = Emulated(emulator._predictor)
         idata, convergence = Run(problem, response, self._joint, settings, rng).converge(progress)
@@ -348,7 +256,7 @@ class Campaign:
         rounds = rounds_of(records)
         if (accuracy := result.accuracy) is not None:
             figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
-            rounds.append({"runs": self._n_good(), **figures})
+            rounds.append({"runs": good, **figures})
         result.runs, result.history = runs_table(records, problem), history_table(rounds)
         result.verification = verification_table(records, problem)
         try:

@@ -41,9 +41,9 @@ def reconcile(
                 continue
             if gap < SAME_POINT:
                 raise ValueError(
-                    f"outputs has {values.tolist()} in row {row}, but run {match.id} at that point, "
-                    f"{point.tolist()}, gave {match.outputs}; nothing was stored. Correct or drop "
-                    "the row."
+                    f"outputs has {values.tolist()} in row {row}, but run {match.id} at that "
+                    f"point, {point.tolist()}, gave {match.outputs}; nothing was stored. "
+                    "Correct or drop the row."
                 )
             match = None
         if match is None:

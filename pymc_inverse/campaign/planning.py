@@ -1,7 +1,7 @@
 """Choose the next runs as a function of the records and the seed alone, so that a resumed
 campaign makes the choices that an uninterrupted one would."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,16 @@ from scipy.stats import qmc
 from .._compat import Trace
 from ..design.context import Criterion, Draws
 from ..design.failures import success_chance
+from ..design.lhd import maximin_lhd
 from ..design.proposal import MIN_GAP, propose
 from ..diagnostics.accuracy import estimate_accuracy
-from ..emulator.fitting import terms_of
+from ..emulator.fitting import JITTER, terms_of
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem
 from ..response import Emulated, for_problem
 from ..sampling.driver import Run, Settings
 from ..trace import posterior_of
-from .record import Record, points_of, rounds_of
+from .record import Record, n_good, points_of, rounds_of
 
 # Short chains with marginal error steer as well as long ones, at a small share of the cost.
 STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
@@ -37,6 +38,12 @@ class Round:
     emulator: Kriging
     idata: Trace
     facts: dict[str, Any]  # stored with the runs that the round chooses
+
+    def prediction(self, point: list[float]) -> dict[str, list[float]]:
+        emulator = self.emulator
+        mean, sd = emulator.predict([point], return_std=True)
+        sd = np.sqrt(sd**2 + emulator.nugget_ + JITTER * emulator.variance_)
+        return {"mean": mean[0].tolist(), "sd": sd[0].tolist()}
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,40 @@ class Planner:
         size = 2 * int((self.problem.upper > self.problem.lower).sum()) + 1
         return max(size if budget is None else min(size, budget // 2), self.min_runs)
 
+    def initial(self, size: int) -> list[list[float]]:
+        if size <= 0:
+            return []
+        return maximin_lhd(self.problem, size, random_seed=self.rng("initial")).tolist()
+
+    def choose(
+        self,
+        records: list[Record],
+        initial: list[list[float]],
+        size: int,
+        tolerance: float | None = None,
+        verify: bool = False,
+    ) -> list[Record]:
+        """Up to `size` new runs; none if the tolerance is met."""
+
+        def new(points: np.ndarray, origin: str, facts: dict | None = None) -> list[Record]:
+            numbered = enumerate(points.tolist(), start=len(records))
+            return [Record(k, point, point, origin, round=facts) for k, point in numbered]
+
+        can_steer = n_good(records) >= max(self.min_runs, len(initial) // 2)
+        if verify and can_steer:
+            round = self.steer(records)
+            chosen = new(self.verification(records, round, size), "verification", round.facts)
+            return [replace(r, prediction=round.prediction(r.point)) for r in chosen]
+        design = np.array(initial).reshape(-1, len(self.problem.lower))
+        if len(points := self.unused(records, design, size)):
+            return new(points, "initial")
+        if not can_steer or self.criterion is None:
+            return new(self.space_filling(records, size), "initial")
+        round = self.steer(records)
+        if tolerance is not None and is_met(tolerance, [*rounds_of(records), round.facts]):
+            return []
+        return new(self.adaptive(records, round, size), "adaptive", round.facts)
+
     def fit(self, records: list[Record]) -> Kriging:
         outputs = np.array([record.outputs for record in records if record.status == "done"])
         emulator = for_problem(self.problem, self.template)
@@ -77,7 +118,7 @@ class Planner:
             estimate_accuracy(idata, problem, emulator),
         )
         facts = {
-            "runs": sum(record.status == "done" for record in records),
+            "runs": n_good(records),
             "distance": accuracy.distance,
             "bound": accuracy.bound,
             "q2": emulator.q2(),

@@ -32,6 +32,14 @@ def points_of(records: list[Record], status: str, problem: InverseProblem) -> np
     return np.array(points).reshape(-1, len(problem.point_names))
 
 
+def n_good(records: list[Record]) -> int:
+    return sum(record.status == "done" for record in records)
+
+
+def spent(records: list[Record]) -> int:
+    return sum(record.attempts for record in records)
+
+
 def rounds_of(records: list[Record]) -> list[dict[str, Any]]:
     return [record.round for record in records if record.round is not None]
 

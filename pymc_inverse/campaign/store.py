@@ -117,7 +117,7 @@ def _write(path: Path, data: dict[str, Any]) -> None:
 
 
 def _replace(path: Path, write: Callable[[Path], Any]) -> None:
-    """Leave either the old file or the whole new one, whenever the machine or the disk gives out."""
+    """Leave either the old file or the whole new one, even if the machine or disk gives out."""
     path.parent.mkdir(exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:

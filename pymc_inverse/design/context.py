@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._compat import Trace
+from ..emulator.fitting import JITTER
 from ..emulator.predictor import Predictor, coordinates, covariance_of, expand, moments, signed
 from ..problem import InverseProblem
 from ..response import row_points
@@ -88,7 +89,7 @@ class Context:
 
     def run_variance(self, points: np.ndarray) -> np.ndarray:
         """The variance (B, p) of a new run's outputs, kept above rounding error."""
-        return moments(self.predictor, points)[1] + self.nugget + 1e-10 * self.predictor.variance
+        return moments(self.predictor, points)[1] + self.nugget + JITTER * self.predictor.variance
 
 
 class Nodes:

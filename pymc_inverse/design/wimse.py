@@ -61,13 +61,13 @@ def mixture_weight(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray
     points = row_points(problem, x)
     rows = _log_likelihood(context, points.reshape(-1, base.shape[1]), n)
     cases = np.zeros((len(base), len(problem.case_labels)))
-    np.add.at(cases, (slice(None), problem.case_index), rows)
+    np.add.at(cases.T, problem.case_index, rows.T)
     cases += log_population[:, None]
     cases -= logsumexp(cases - log_density[:, None], axis=0)
     # Rows with equal conditions share a slice of the box, on which their densities add up.
     _, first, which = np.unique(problem.conditions, axis=0, return_index=True, return_inverse=True)
     slices = np.full((len(base), first.size), -np.inf)
-    np.logaddexp.at(slices, (slice(None), which.ravel()), cases[:, problem.case_index])
+    np.logaddexp.at(slices.T, which.ravel(), cases.T[problem.case_index])
     return points[:, first].reshape(slices.size, -1), slices.ravel(), log_density.repeat(first.size)
 
 

@@ -12,7 +12,7 @@ from ..problem import InverseProblem
 from .influence import Influence
 
 # The first-order sd leaves out higher orders and the hyperparameters' error. On the design
-# benchmark's tuning seeds, these factors take it to the median distance, and that to the 9th decile.
+# benchmark's tuning seeds, these factors take it to the median distance, then its 9th decile.
 EXPECTED_FACTOR = 1.3
 BOUND_FACTOR = 2.2
 GOOD_ENOUGH = 0.5

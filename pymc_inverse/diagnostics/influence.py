@@ -38,8 +38,10 @@ class Influence:
         gap = np.nan_to_num(problem.observed - mean.reshape(size, n, p))
         info, pull = np.zeros((size, n_cases, q, q)), np.zeros((size, n_cases, q))
         weighted = weight[..., None] * slope
-        np.add.at(info, (slice(None), problem.case_index), weighted.mT @ slope)
-        np.add.at(pull, (slice(None), problem.case_index), (weighted * gap[..., None]).sum(axis=2))
+        np.add.at(info.swapaxes(0, 1), problem.case_index, (weighted.mT @ slope).swapaxes(0, 1))
+        np.add.at(
+            pull.swapaxes(0, 1), problem.case_index, np.einsum("snpq,snp->nsq", weighted, gap)
+        )
 
         some = evenly(len(draws.m), N_DRAWS)
         m, C = draws.m[some] / unit, draws.C[some] / np.outer(unit, unit)

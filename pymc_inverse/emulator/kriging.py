@@ -111,7 +111,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         spread = self.y_train_.std(axis=0)
         varies = spread > 1e-14 * np.abs(self._centre)
         self._spread = np.where(varies, spread, 1e-14 * np.abs(self._centre) + 1e-100)
-        length = None if self.length_scale is None else self._stretch * self.length_scale
+        length = (
+            None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
+        )
         evidence = partial(
             Evidence,
             z,

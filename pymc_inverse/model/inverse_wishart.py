@@ -35,7 +35,7 @@ class PythonRV(RandomVariable):
         raise NotImplementedError
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        *parameters, size = (a if a is None else np.asarray(a) for a in arguments)
+        parameters, size = [np.asarray(a) for a in arguments[:-1]], arguments[-1]
         cores = [a.shape[a.ndim - k :] for a, k in zip(parameters, self.ndims_params, strict=True)]
         batches = [a.shape[: a.ndim - len(c)] for a, c in zip(parameters, cores, strict=True)]
         batch = np.broadcast_shapes(*batches) if size is None else tuple(size)

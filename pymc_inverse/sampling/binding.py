@@ -35,7 +35,8 @@ class Binding:
                 f"The model has the observed pmi.Measurements variables {found} and these steps "
                 f"need exactly one; use pmi.build_model, or {USE_NUTS}."
             )
-        (y,), self.point = found, {}
+        (y,) = found
+        self.point: Point = {}
         X, noise_sd = parameters(y)
         hierarchy, setting = find_hierarchy(model, X), y.owner.op.setting
         rvs = hierarchy.m, hierarchy.C, X
@@ -101,7 +102,7 @@ class Binding:
             mu, a, scale, nu, noise_sd, y = self._settings(point)
             tables = np.ones(self.seen.shape), np.full(self.seen.shape, np.nan)
             tables[0][self.seen], tables[1][self.seen] = noise_sd.ravel(), y.ravel()
-            target.set_prior(mu, a, scale, nu)
+            target.set_prior(mu, float(a), scale, float(nu))
             target.set_noise(tables[0])
             target.observed = tables[1][target.rows]
         m, C, X = (

@@ -60,7 +60,7 @@ class Chain:
         return {f"{k}_acceptance": sum(v) / len(v) if v else np.nan for k, v in rates.items()}
 
     def augmented_prior(self) -> NIW:
-        """The prior of (m, C), given a fresh set of rejected draws if the population is truncated."""
+        """The prior of (m, C), given fresh rejected draws if the population is truncated."""
         target, state = self.target, self.state
         if not target.truncated:
             return target.prior

@@ -58,7 +58,7 @@ class ConjugateStep(_Step):
 
     name = "conjugate"
     _role = "theta"
-    stats_dtypes_shapes: ClassVar = {"conjugate_accepted": (bool, [])}
+    stats_dtypes_shapes: ClassVar[dict] = {"conjugate_accepted": (bool, [])}
 
     def __init__(
         self, vars: Any = None, *, model: pm.Model | None = None, rng: Seed = None, **kwargs: Any
@@ -91,7 +91,7 @@ class LatentStep(_Step):
 
     name = "latent"
     _role = "X"
-    stats_dtypes_shapes: ClassVar = {f"{move}_acceptance": (float, []) for move in MOVES}
+    stats_dtypes_shapes: ClassVar[dict] = {f"{move}_acceptance": (float, []) for move in MOVES}
 
     def __init__(
         self,

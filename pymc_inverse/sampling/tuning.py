@@ -144,6 +144,9 @@ class Tuner:
                 self.active.discard("particle")
             # Beyond a few inputs, particles are worth a trial only where trajectories stall.
             stiff = chain.hamiltonian is not None and chain.hamiltonian.stalled
+            if self.first == "hamiltonian" and chain.hamiltonian is not None and not stiff:
+                # Jump sizes flatter cheap moves that only diffuse.
+                self.active.add("hamiltonian")
             if not self.active or stiff or tau > (15 if self.small else np.inf):
                 if (
                     "hamiltonian" in self.untried

@@ -16,6 +16,7 @@ def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The fitted population")
+@pytest.mark.any_stack
 def test_toy_runs_with_each_criterion(tmp_path):
     results = toy.main(tmp_path)
     exact = results.pop("true simulator").summary().table
@@ -25,6 +26,7 @@ def test_toy_runs_with_each_criterion(tmp_path):
         assert (abs(result.summary().table["mean"] - exact["mean"]) < 3 * exact["sd"]).all()
 
 
+@pytest.mark.any_stack
 def test_garonne_comparison_at_small_size(tmp_path):
     table = garonne.compare(10, tmp_path, {"LHD 60": (None, 60), "default": ("posterior_imse", 13)})
     assert table.loc["LHD 60", "Q2"] > 0.9 and table.loc["default", "distance"] < 1

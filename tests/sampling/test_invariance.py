@@ -23,6 +23,8 @@ from pymc_inverse.sampling.particles import ParticleMove, pack
 from pymc_inverse.sampling.target import State, Target, as_candidates
 from tests.support import curved, curved_problem, emulate
 
+pytestmark = pytest.mark.any_stack
+
 N_REPLICATES = 1500
 LIMIT = 4.2  # a false alarm in 1 test of 3,000, over a dozen statistics
 
