@@ -6,7 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from scipy import stats
 
 from ._checks import Seed, choice
@@ -31,7 +31,7 @@ def design(result: Result, names: Sequence[str] | None = None, *, ax: Any = None
     order = runs.index.to_numpy() + 1
     xy = runs.iloc[:, columns].to_numpy()
     if len(columns) == 2:
-        ax.plot(*cloud.T, ".", color="C0", alpha=0.15, ms=3, mew=0, label="posterior of X")
+        ax.plot(*cloud.T, ".", color="C0", alpha=0.25, ms=4, mew=0, label="posterior of X")
     else:
         xy = np.column_stack([xy, order])
         for k, tail in enumerate((0.025, 0.25)):
@@ -214,9 +214,13 @@ def _columns(result: Result, names: Sequence[str] | None) -> list[int]:
 def _frame(ax: Any, result: Result, columns: list[int]) -> None:
     problem = result.problem
     for axis, k in zip("xy", columns, strict=False):
-        logarithmic = problem.scales[k : k + 1] == ("log",)
-        ax.set(**{f"{axis}scale": "log" if logarithmic else "linear"})
         limits = problem.lower[k], problem.upper[k]
+        if problem.scales[k : k + 1] == ("log",):
+            ax.set(**{f"{axis}scale": "log"})
+            if limits[1] < 100 * limits[0]:  # matplotlib's own labels would collide
+                ticks = getattr(ax, f"{axis}axis")
+                ticks.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+                ticks.set_major_formatter("{x:g}")
         ax.set(**{f"{axis}label": _text(problem.point_names[k]), f"{axis}lim": limits})
 
 

@@ -55,6 +55,7 @@ def reconcile(
         known[match.id] = changed[match.id] = replace(
             match,
             point=point.tolist(),
+            managed=False,
             status="done" if good else "failed",
             outputs=values.tolist() if good else None,
             message="" if good else f"Told the outputs {values.tolist()}.",

@@ -86,6 +86,8 @@ class Tuner:
         while tuner.window <= 8 * FIRST_WINDOW:
             tuner.sweep()
         self.chain.state, self.chain.mixture = pilot.state, pilot.mixture
+        if pilot.particles is not None:
+            pilot.particles.target = self.target  # whose noise a PyMC model may change
         return pilot.particles
 
     def _begin_window(self) -> None:

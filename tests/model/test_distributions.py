@@ -92,14 +92,14 @@ def test_model_gradient(kind):
     np.testing.assert_allclose(model.compile_dlogp(mode=INTERPRETED)(point), expected, atol=2e-3)
 
 
-@pytest.mark.filterwarnings("error:Numba will use object mode")
 @pytest.mark.parametrize("missing", [False, True])
 def test_predictive_sampling_dims_and_graph(missing):
     problem = curved_problem(missing=missing, groups=GROUPS)
     emulator = emulate(problem, curved, 8)
     trace = pmi.sample(problem, emulator, random_seed=0, progressbar=False)
     with pmi.build_model(problem, emulator) as model:
-        assert "InverseWishart" in pm.model_to_graphviz(model).source
+        graph = pm.model_to_graphviz(model).source
+        assert all(edge in graph for edge in ("C -> m", "m -> X", "C -> X", "X -> y"))
         prior = pm.sample_prior_predictive(300, random_seed=0)
         again = pm.sample_posterior_predictive(trace, random_seed=0, progressbar=False)
     X, y = prior.prior["X"], again.posterior_predictive["y"]

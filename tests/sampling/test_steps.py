@@ -23,12 +23,14 @@ def direct(problem=PROBLEM, emulator=curved, **options):
     return pmi.sample(problem, emulator, random_seed=2, progressbar=False, **options)
 
 
-def by_hand(m=None, noise_sd=None, observed=PROBLEM.observed):
+def by_hand(m=None, noise_sd=None, observed=PROBLEM.observed, emulator=curved):
     C = pmi.InverseWishart("C", PRIOR.nu, PRIOR.scale)
     m = m(C) if m else pm.MvNormal("m", PRIOR.mu, 0.5 * C)
     X = pmi.Population("X", m, C, problem=PROBLEM)
     pm.Deterministic("sd", C.diagonal() ** 0.5)
-    pmi.Measurements("y", X, problem=PROBLEM, emulator=curved, noise_sd=noise_sd, observed=observed)
+    pmi.Measurements(
+        "y", X, problem=PROBLEM, emulator=emulator, noise_sd=noise_sd, observed=observed
+    )
     return m, C, X
 
 
@@ -41,7 +43,7 @@ def chosen_steps(model):
 def test_steps_sample_the_posterior(proposal):
     emulator = emulate(PROBLEM, curved, 8)
     with pmi.build_model(PROBLEM, emulator):
-        step = None if proposal == "adaptive" else pmi.gibbs_steps(proposal="paper", sweeps=5)
+        step = None if proposal == "adaptive" else pmi.gibbs_steps(proposal="paper", sweeps=25)
         idata = pm.sample(step=step, **OPTIONS)
     assert check_convergence(idata).converged
     assert 0.05 < idata.sample_stats["site_acceptance"].mean() < 1
@@ -82,12 +84,22 @@ def test_adaptation_ends_with_tuning():
 
 @pytest.mark.filterwarnings("ignore:The data cannot tell")
 def test_noise_as_a_pymc_variable_beside_nuts():
+    emulator = emulate(PROBLEM, curved, 30)
     with pm.Model() as model:
-        by_hand(noise_sd=pm.LogNormal("noise_sd", np.log(0.05), 0.4, shape=2))
+        by_hand(noise_sd=pm.LogNormal("noise_sd", np.log(0.05), 0.4, shape=2), emulator=emulator)
         assert chosen_steps(model) == {"ConjugateStep": 2, "LatentStep": 1, "NUTS": 1}
         idata = pm.sample(tune=300, **OPTIONS)
-    expected = direct(curved_problem(noise_sd=pmi.NoisePrior(0.05, 0.4)))
+    expected = direct(curved_problem(noise_sd=pmi.NoisePrior(0.05, 0.4)), emulator)
     assert_same_posterior(idata, expected, ("m", "sd", "noise_sd"))
+
+
+def test_every_move_sees_the_current_noise():
+    with pm.Model() as model:
+        by_hand(noise_sd=pm.HalfNormal("noise_sd", 0.1), emulator=emulate(PROBLEM, curved, 30))
+        step, point = pmi.LatentStep(rng=0), model.initial_point()
+    for noise_sd in np.linspace(0.05, 0.08, 12):
+        point, _ = step.step(point | {"noise_sd_log__": np.log(np.array(noise_sd))})
+    np.testing.assert_allclose(step.chain.particles._noise, 0.08**2)
 
 
 def test_a_further_observation_of_m_and_other_data_are_honoured():
