@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 import pymc_inverse as pmi
 
-TUNE = 300
+TUNE = 100
 
 
 def data_of(problem, emulator):
@@ -43,7 +43,7 @@ def plain_model(problem, emulator, joint):
         pm.Deterministic("sd", pt.sqrt(pt.diagonal(C)))
         logp = pm.logp(pm.MvNormal.dist(m, C), X).sum()
         if not isinstance(emulator, pmi.Kriging):  # the toy
-            a, b = X.T
+            a, b = X[:, 0], X[:, 1]
             ratio = (2300 * a**3 + 1900 * a**2 + 2092 * a + 60) / (
                 100 * a**3 + 500 * a**2 + 4 * a + 20
             )

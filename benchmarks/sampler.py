@@ -21,18 +21,18 @@ from pymc_inverse.sampling.driver import Run, Settings
 from . import problems
 from .common import print_table, run_jobs
 
-# The problem, its runs (0 for the true simulator), the error, the seconds per peer, the target.
+# The problem, its runs (0 for the true simulator), the error, the seconds per NUTS, the target.
 ROWS = [
     ("paper_toy", 10, "marginal", 6, 100),
     ("paper_toy", 30, "marginal", 6, 100),
     ("paper_toy", 0, "marginal", 6, 100),
     ("river", 25, "marginal", 6, 10),
-    ("river", 25, "joint", 10, 10),
-    ("four_inputs", 40, "marginal", 12, 10),
-    ("four_inputs", 40, "joint", 25, 10),
-    ("paper_toy", 30, "joint", 10, 20),
-    ("paper_toy", 10, "joint", 10, 20),
-    ("ten_inputs", 200, "marginal", 25, 3),
+    ("river", 25, "joint", 8, 10),
+    ("four_inputs", 40, "marginal", 10, 10),
+    ("four_inputs", 40, "joint", 20, 10),
+    ("paper_toy", 30, "joint", 8, 20),
+    ("paper_toy", 10, "joint", 8, 20),
+    ("ten_inputs", 200, "marginal", 15, 3),
 ]
 N_DATASETS = 5
 MIN_DRAWS = 20
@@ -95,7 +95,7 @@ def measure(name, n_runs, error, seconds, seed):
     }
     data = data_of(problem, emulator)
     for peer, (iterations, draws, used) in {
-        "paper": paper(problem, emulator, error, seconds, seed),
+        "paper": paper(problem, emulator, error, 5, seed),
         "pymc": peers.pymc(data, seconds, seed),
         "nutpie": peers.nutpie(data, seconds, seed),
     }.items():
