@@ -105,12 +105,21 @@ def by_name(value: Any, names: Sequence[str], name: str) -> Any:
     return value[ordered] if isinstance(value, pd.DataFrame) else [value[key] for key in ordered]
 
 
+def from_columns(columns: Mapping, name: str) -> pd.DataFrame:
+    """A table from named columns, of which a single value stands for a constant one."""
+    sizes = {key: len(column) for key, column in columns.items() if np.ndim(column)}
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"{name} has columns of the lengths {sizes}; make them equal.")
+    common_index(**{f"{name}[{key!r}]": column for key, column in columns.items()})
+    return pd.DataFrame(dict(columns), index=None if sizes else [0])
+
+
 def as_rows(value: Any, names: Sequence[str], name: str, *, allow_nan: bool = False) -> np.ndarray:
     """A table with the columns `names`, found by label if it has any and else by position."""
     if value is None or np.size(np.asarray(value, dtype=object)) == 0:
         return np.empty((0, len(names)))
     if isinstance(value, Mapping):
-        value = pd.DataFrame({key: np.atleast_1d(column) for key, column in value.items()})
+        value = from_columns(value, name)
     elif isinstance(value, pd.Series) and set(names) <= set(map(str, value.index)):
         value = value.to_frame().T
     if isinstance(value, pd.DataFrame) and not isinstance(value.columns, pd.RangeIndex):

@@ -183,7 +183,7 @@ def _checked(result: Any) -> Result:
     if not isinstance(result, Result):
         raise TypeError(
             f"result is a {type(result).__name__}; pass what calibrate returns, or "
-            "pmi.Result(problem, emulator, idata)."
+            "pmi.Result(problem, emulator, idata). To overlay posteriors, pass a dict of them."
         )
     return result
 

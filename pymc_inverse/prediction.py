@@ -1,7 +1,7 @@
 """New cases from the fitted population, and their outputs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,15 @@ class Prediction:
         return self._table(dict(zip(chosen.tolist(), values, strict=True)))
 
     def exceedance(self, threshold: Any, *, prob: float = 0.9) -> pd.DataFrame:
-        """The chance that a new case's output tops `threshold`, one number or one per output.
+        """The chance that a new case's output tops `threshold`.
 
+        That is one number, one per output, or a dict for some of them.
         `low` and `high` bound a `prob` credible interval, which shows how well it is known.
         """
         names = self.draws["output"].to_numpy().tolist()
+        if isinstance(threshold, Mapping) and threshold and set(threshold) < set(names):
+            part = replace(self, draws=self.draws.sel(output=list(threshold)))
+            return part.exceedance(threshold, prob=prob)
         level = as_floats(by_name(threshold, names, "threshold"), "threshold")
         if level.shape not in ((), (len(names),)):
             raise ValueError(

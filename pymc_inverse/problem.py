@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._checks import Immutable, as_floats, as_positive, by_name, common_index, frozen
+from ._checks import Immutable, as_floats, as_positive, by_name, common_index, from_columns, frozen
 from .prior import NIWPrior, NoisePrior
 from .scales import Scale, parse_scale, support, to_natural, to_working
 
@@ -71,6 +71,10 @@ class InverseProblem(Immutable):
         scales: Mapping[str, Scale] | None = None,
         truncated: bool = False,
     ) -> None:
+        if isinstance(observed, Mapping):
+            observed = from_columns(observed, "observed")
+        if isinstance(conditions, Mapping):
+            conditions = from_columns(conditions, "conditions")
         self.observed, self.output_names = _table(observed, "observed", "y", allow_nan=True)
         n = len(self.observed)
         for name, column in zip(self.output_names, self.observed.T, strict=True):
@@ -152,9 +156,15 @@ class InverseProblem(Immutable):
             if self.scales[k] != "linear" and not low[k] <= prior.mu[k] <= high[k]:
                 raise ValueError(
                     f"prior has the {where} {box} on its {self.scales[k]!r} scale; state the prior "
-                    "on that scale, for example with pmi.delta_method(np.log, mean, sd)."
+                    "on that scale (see pmi.delta_method), and the bounds in natural units."
                 )
-            if inside[k] < 0.05:
+            if self.scales[k] != "linear" and inside[k] < 0.5:
+                warnings.warn(
+                    f"prior has only {inside[k]:.0%} of its mass for {name!r} inside the bounds; "
+                    f"its sd belongs on the {self.scales[k]!r} scale too (see pmi.delta_method).",
+                    stacklevel=3,
+                )
+            elif inside[k] < 0.05:
                 warnings.warn(
                     f"prior has the {where} {box}, and only {inside[k]:.1%} of its mass inside "
                     "them; check the units and the order of the inputs.",
@@ -209,8 +219,6 @@ def check_problem(problem: Any) -> None:
 def _table(
     value: Any, name: str, prefix: str, allow_nan: bool = False
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    if isinstance(value, Mapping):
-        value = pd.DataFrame(value)
     array = as_floats(value, name, allow_nan=allow_nan)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"{name} has shape {array.shape}; pass one row per observation.")

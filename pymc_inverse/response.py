@@ -56,7 +56,16 @@ class Exact:
         inside = points.copy()
         np.clip(inside[:, :q], self.lower, self.upper, out=inside[:, :q])
         natural = to_natural(self.origin + self.unit * inside, self.scales)
-        values = np.array(self.simulator(natural[:, :q], natural[:, q:]), dtype=float, order="C")
+        try:
+            values = np.array(
+                self.simulator(natural[:, :q], natural[:, q:]), dtype=float, order="C"
+            )
+        except Exception as error:
+            error.add_note(
+                f"The simulator got x of shape {(shape[0], q)}. In place of an emulator it must be "
+                "vectorised over leading axes (index x[..., 0])."
+            )
+            raise
         if values.shape != shape and (values.shape != shape[:1] or self.n_outputs > 1):
             raise ValueError(
                 f"The simulator returned the shape {values.shape} for x of shape {(shape[0], q)}; "
@@ -209,14 +218,22 @@ def unreachable(problem: InverseProblem, response: Response) -> list[str]:
     ]
 
 
-def unreachable_message(names: list[str]) -> str:
+def convention(problem: InverseProblem) -> str:
+    return (
+        f"simulator(x, d) takes the arrays x = {list(problem.input_names)} and "
+        f"d = {list(problem.condition_names)}, and returns {list(problem.output_names)}"
+    )
+
+
+def unreachable_message(problem: InverseProblem, names: list[str]) -> str:
     more = f" and {len(names) - 10} more" if len(names) > 10 else ""
     return (
         f"No input within the bounds reaches these observations: {', '.join(names[:10])}{more}. "
-        "Check their values and units, widen the bounds, or raise noise_sd."
+        f"Check their units, and that the simulator follows this order: {convention(problem)}. "
+        "Otherwise widen the bounds, or raise noise_sd."
     )
 
 
 def warn_unreachable(problem: InverseProblem, response: Response) -> None:
     if names := unreachable(problem, response):
-        warnings.warn(unreachable_message(names), stacklevel=3)
+        warnings.warn(unreachable_message(problem, names), stacklevel=3)

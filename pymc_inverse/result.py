@@ -176,7 +176,7 @@ class Result:
         """What `calibrate` warns of, besides convergence."""
         problem, found = self.problem, cautions(self.idata, self.problem)
         if names := unreachable(problem, self._response):
-            found.append(unreachable_message(names))
+            found.append(unreachable_message(problem, names))
         good, failed = (
             problem.to_unit(
                 self.runs.loc[self.runs["status"] == s, list(problem.point_names)].to_numpy()

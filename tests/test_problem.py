@@ -46,6 +46,7 @@ def test_names_box_and_immutability():
             "'n/a' in column 'level', row v",
         ),
         ({"observed": [np.nan] * 3}, "no value for 'y'"),
+        ({"observed": {"a": [1, 2, 3], "b": [1]}}, "columns of the lengths"),
         ({"observed": []}, r"observed has shape \(0,\)"),
         ({"conditions": TABLE[["level"]]}, "conditions holds nan in column 'level', row w"),
         ({"conditions": pd.date_range("2020", periods=3)}, "conditions holds"),
@@ -65,6 +66,11 @@ def test_names_box_and_immutability():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         make(**changes)
+
+
+def test_a_natural_sd_on_a_log_scale_is_noticed():
+    with pytest.warns(UserWarning, match="its sd belongs on the 'log' scale"):
+        make(scales={"k": "log"}, prior=pmi.NIWPrior.from_expert(1.5, 2))
 
 
 def test_labelled_values_are_matched_by_name():

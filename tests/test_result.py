@@ -55,6 +55,20 @@ def test_predictions_against_the_closed_form(result):
         result.predict([4])
 
 
+def test_constant_conditions_and_a_threshold_on_one_output():
+    y, d = np.ones((4, 2)), {"u": [0, 1, 1, 2], "v": [0, 1, 2, 3]}
+    problem = pmi.InverseProblem(
+        y, conditions=d, noise_sd=1, bounds={"k": (-3, 7)}, prior=line_problem().prior
+    )
+
+    def simulator(x, d):
+        return x + d
+
+    result = pmi.Result(problem, simulator, pmi.sample(problem, simulator, **OPTIONS))
+    table = result.predict({"v": 3, "u": [0, 1]}).exceedance({"y2": -9})
+    assert table["probability"].to_dict() == {(0, 3, "y2"): 1, (1, 3, "y2"): 1}
+
+
 def test_log_likelihood_against_the_closed_form(result):
     (m, sd), trace, problem = theta(result), result.log_likelihood(random_seed=0), result.problem
     d, y = problem.conditions[:, 0], problem.observed[:, 0]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,8 @@ class Campaign:
         Telling a run again does nothing, and a different value for it is an error.
         """
         problem = self.problem
+        if isinstance(points, str | os.PathLike):
+            raise TypeError(f"points={points!r} is a path; read it first, with pandas.read_csv.")
         if outputs is None and not isinstance(points, pd.DataFrame | Mapping):
             raise ValueError("outputs is None; pass them, or one table with named columns.")
         rows = as_rows(points, problem.point_names, "points")
@@ -186,6 +189,10 @@ class Campaign:
             raise ValueError(f"tolerance={tolerance} needs a criterion; choose one, or drop it.")
         retries, settings = count(retries, "retries", 0), Settings.of(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
+            if reused := n_good(self._store.records):
+                progress.console.print(
+                    f"Reusing {reused} stored runs; they must be this simulator's."
+                )
             try:
                 limit = budget - n_verification
                 choose = partial(self._choose, budget=limit, tolerance=tolerance)
@@ -247,7 +254,9 @@ class Campaign:
     def _result(self, settings: Settings, progress: Progress) -> Result:
         problem, records = self.problem, self._store.records
         if (good := n_good(records)) < (needed := self._planner.min_runs):
-            raise too_few_runs(records, f"The emulator needs {needed} good runs and has {good}.")
+            raise too_few_runs(
+                problem, records, f"The emulator needs {needed} good runs and has {good}."
+            )
         emulator, rng = self._planner.fit(records), self._planner.rng("final")
         response = Emulated(emulator._predictor)
         idata, convergence = Run(problem, response, self._joint, settings, rng).converge(progress)
@@ -293,6 +302,12 @@ def calibrate(
     The arguments are those of `Campaign`. `run_options` go to `Campaign.run`: `tolerance`,
     `n_verification`, `executor`, `n_workers`, `retries`, `sample_kwargs` and `progressbar`.
     """
+    known = set(signature(Campaign.run).parameters) - {"self", "simulator", "budget"}
+    if unknown := set(run_options) - known:
+        raise TypeError(
+            f"calibrate has no argument {sorted(unknown)}; its further options are "
+            f"{sorted(known)}, and the sampler's go in sample_kwargs."
+        )
     campaign = Campaign(
         problem,
         directory,

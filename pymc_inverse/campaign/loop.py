@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from rich.progress import Progress
 
+from ..problem import InverseProblem
+from ..response import convention
 from .execution import Runner
 from .record import Record, n_good, spent
 from .store import CampaignError
@@ -59,15 +61,15 @@ def spend(
         failures += sum(record.status == "failed" for record in runner.wait())
         progress.update(task, completed=spent(store.records) - len(runner.running) - len(ready))
         if failures >= MAX_FIRST_FAILURES and not n_good(store.records):
-            raise too_few_runs(store.records, "No run has worked yet.")
+            raise too_few_runs(runner.problem, store.records, "No run has worked yet.")
     progress.remove_task(task)
 
 
-def too_few_runs(records: list[Record], what: str) -> CampaignError:
+def too_few_runs(problem: InverseProblem, records: list[Record], what: str) -> CampaignError:
     failed = [record for record in records if record.status == "failed"]
     if not failed:
         return CampaignError(f"{what} Make more runs.")
     return CampaignError(
         f"{what} Mend the simulator and run again: {len(failed)} failed, the last, at "
-        f"{failed[-1].point}, with\n{failed[-1].message}"
+        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {convention(problem)}."
     )

@@ -125,7 +125,7 @@ def test_retries_count_against_the_budget():
 
 
 def test_a_broken_simulator_stops_early_and_its_points_are_tried_again_once_mended(tmp_path):
-    with pytest.raises(pmi.CampaignError, match="NameError: name 'typo'"):
+    with pytest.raises(pmi.CampaignError, match=r"NameError: name 'typo'.*\n.*x = \['a', 'b'\]"):
         calibrate(broken := Counted(lambda call, x: eval("typo")), budget=14, directory=tmp_path)
     runs = calibrate(curved, budget=14, directory=tmp_path).runs
     assert len(broken.calls) == 4 and len(runs) == 10 and (runs["status"] == "done").all()
@@ -156,8 +156,11 @@ def test_an_interrupted_campaign_picks_the_same_points(tmp_path):
     assert len(simulator.calls) == 11
 
 
-def test_new_observations_reuse_the_runs(tmp_path):
+def test_new_observations_reuse_the_runs(tmp_path, capsys):
     first = calibrate(curved, directory=tmp_path).runs
     other = curved_problem(n=5, seed=3, prior=pmi.NIWPrior.from_expert([0.4, 0.6], [0.1, 0.1]))
-    second = calibrate(simulator := Counted(), other, directory=tmp_path, budget=10).runs
+    second = calibrate(
+        simulator := Counted(), other, directory=tmp_path, budget=10, progressbar=True
+    ).runs
+    assert "Reusing 9 stored runs" in capsys.readouterr().err
     assert len(simulator.calls) == 1 and second[:9].equals(first)

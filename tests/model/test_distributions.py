@@ -128,6 +128,7 @@ def test_unreachable_observations_are_named():
         (pmi.Kriging().fit(np.eye(4), np.arange(4)), ValueError, "maps 4 columns to 1 outputs"),
         (lambda x, d: [x[0], x[1]], ValueError, "vectorised over leading axes"),
         (lambda x, d: x * np.nan, FloatingPointError, "finite on the whole box"),
+        (lambda x, d: float(x[0]), TypeError, "vectorised over leading axes"),
         (3, TypeError, "emulator is a int"),
     ],
 )
