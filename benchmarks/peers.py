@@ -14,7 +14,7 @@ TUNE = 100
 
 
 def data_of(problem, emulator):
-    data = {"y": problem.observed, "d": problem.conditions}
+    data = {"y": problem.observed, "d": problem.working_conditions}
     if isinstance(emulator, pmi.Kriging):
         assert (emulator.kernel, emulator.trend) == ("matern52", "constant")
         names = ("offset", "stretch", "design", "inverse_length", "variance", "weights", "whiten")

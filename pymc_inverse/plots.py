@@ -69,9 +69,9 @@ def criterion(
     ax: Any = None,
 ) -> Any:
     """What one more run would gain, over one or two `names`; the rest stay at posterior medians."""
-    emulator, problem = _emulator(result), result.problem
-    columns = _columns(result, names)
-    search = Search(result.idata, problem, emulator, criterion, random_seed)
+    emulator, columns = _emulator(result), _columns(result, names)
+    search = Search(result.idata, result.problem, emulator, criterion, random_seed)
+    problem = search.problem
     grid = np.meshgrid(*[np.linspace(0, 1, 200 if len(columns) == 1 else 40)] * len(columns))
     unit = np.tile(np.median(problem.to_unit(_cloud(result)), axis=0), (grid[0].size, 1))
     unit[:, columns] = np.column_stack([axis.ravel() for axis in grid])
@@ -103,7 +103,7 @@ def posterior(
     """
     labelled = dict(results) if isinstance(results, Mapping) else {"posterior": results}
     problems = [_checked(result).problem for result in labelled.values()]
-    if len({(problem.input_names, problem.scales) for problem in problems}) != 1:
+    if len({(problem.input_names, problem.input_scales) for problem in problems}) != 1:
         raise ValueError(f"results has the problems {problems}; pass ones with the same inputs.")
     problem, q = problems[0], len(problems[0].input_names)
     axes = _grid(axes, 2, q, (max(3.2 if q < 4 else 2.4, 5 / q), 2.6)).reshape(2, q)
@@ -132,7 +132,7 @@ def population(result: Result, *, axes: Any = None) -> Any:
     axes = _panels(axes, len(problem.input_names))
     m, sd = (draws_of(result.idata, result.problem, kind) for kind in ("m", "sd"))
     m, sd = m[evenly(len(m), 500)], sd[evenly(len(m), 500)]
-    for k, (ax, scale) in enumerate(zip(axes, problem.scales, strict=True)):
+    for k, (ax, scale) in enumerate(zip(axes, problem.input_scales, strict=True)):
         low, high = (side[k] for side in problem.input_box)
         ends = np.quantile(m[:, k] - 3 * sd[:, k], 0.2), np.quantile(m[:, k] + 3 * sd[:, k], 0.8)
         x = np.linspace(max(ends[0], low), min(ends[1], high), 300)
@@ -215,7 +215,7 @@ def _frame(ax: Any, result: Result, columns: list[int]) -> None:
     problem = result.problem
     for axis, k in zip("xy", columns, strict=False):
         limits = problem.lower[k], problem.upper[k]
-        if problem.scales[k : k + 1] == ("log",):
+        if problem.scales[k] == "log":
             ax.set(**{f"{axis}scale": "log"})
             if limits[1] < 100 * limits[0]:  # matplotlib's own labels would collide
                 ticks = getattr(ax, f"{axis}axis")

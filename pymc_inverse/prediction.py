@@ -13,6 +13,7 @@ from ._compat import Trace, groups_of, make_trace
 from .box import draw_within
 from .problem import InverseProblem
 from .response import Response, row_points
+from .scales import to_working
 from .trace import dataset, draws_of, evenly, measured, observed_dims, posterior_of
 
 N_POPULATIONS = 200
@@ -102,7 +103,7 @@ def predict(
     # The emulator's error does not average out over cases, so a population shares one draw of it.
     error = rng.standard_normal((which.size, len(problem.output_names))).repeat(n_cases, axis=0)
     outputs = []
-    for row in d:
+    for row in to_working(d, response.problem.scales[q:]):
         mean, variance = response.moments(np.hstack([x, np.tile(row, (len(x), 1))]))
         outputs.append(mean + np.sqrt(variance) * error)
     draws = xr.DataArray(
@@ -123,7 +124,9 @@ def with_replicates(
     n_chains, n_draws = (posterior_of(idata).sizes[dim] for dim in ("chain", "draw"))
     kept = int(np.clip(MAX_REPLICATES // (n_chains * problem.observed.size), 1, n_draws))
     which = (np.arange(n_chains)[:, None] * n_draws + np.arange(kept)).ravel()
-    points = row_points(problem, draw_cases(idata, problem, which, len(problem.case_labels), rng))
+    points = row_points(
+        response.problem, draw_cases(idata, problem, which, len(problem.case_labels), rng)
+    )
     shape = (n_chains, kept, *problem.observed.shape)
     mean, variance = (
         v.reshape(shape) for v in response.moments(points.reshape(-1, points.shape[-1]))

@@ -1,5 +1,6 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -35,8 +36,10 @@ class InverseProblem(Immutable):
         The box of the conditions, by default their range. Widen it to predict beyond the data.
     groups : (n,) labels, optional
         Rows with one label share one X_i.
-    scales : mapping from input name to "log", "logit" or ("logit", low, high), optional
-        The working scale, on which the input is Gaussian and `m`, `C` and `X` are reported.
+    scales : mapping from name to "log", "logit" or ("logit", low, high), optional
+        The working scale, on which the input is Gaussian and `m`, `C` and `X` are reported. A
+        condition's scale affects only the design and the emulator; it is "log" by default if the
+        condition is positive, spans a decade, and crowds its low end.
     truncated : bool
         Make the population a normal truncated to `bounds`. By default it is a plain normal and
         values outside the bounds are rejected; the two agree when little mass lies outside.
@@ -49,6 +52,8 @@ class InverseProblem(Immutable):
     conditions : (n, q2) array
     lower, upper : (q + q2,) arrays
         The box of the inputs, then the conditions, in natural units.
+    scales : tuple
+        The scale of each of those columns.
     observation_labels, case_labels : pandas.Index
     case_index : (n,) array
         The position in `case_labels` of each row's X_i.
@@ -99,8 +104,10 @@ class InverseProblem(Immutable):
         self.input_names = tuple(map(str, bounds))
         _check_names(self.input_names + self.condition_names + self.output_names)
         box = [_interval(limits, f"bounds[{name!r}]") for name, limits in bounds.items()]
-        self.scales = _scales(scales, self.input_names, box)
         box += _condition_box(condition_bounds, self.condition_names, self.conditions)
+        defaults = ["linear"] * len(bounds)
+        defaults += map(_condition_scale, self.conditions.T, box[len(bounds) :])
+        self.scales = _scales(scales, dict(zip(self.point_names, defaults, strict=True)), box)
         self.lower, self.upper = np.array(box).T.copy()
 
         self.prior = self._checked_prior(prior)
@@ -116,6 +123,14 @@ class InverseProblem(Immutable):
     def point_names(self) -> tuple[str, ...]:
         """The columns of a design: the inputs, then the conditions."""
         return self.input_names + self.condition_names
+
+    @property
+    def input_scales(self) -> tuple[Scale, ...]:
+        return self.scales[: len(self.input_names)]
+
+    @property
+    def working_conditions(self) -> np.ndarray:
+        return to_working(self.conditions, self.scales[len(self.input_names) :])
 
     @property
     def working_box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -137,6 +152,11 @@ class InverseProblem(Immutable):
         """Map points of the unit cube to natural units, never leaving the box by rounding."""
         low, high = self.working_box
         return np.clip(to_natural(low + unit * (high - low), self.scales), self.lower, self.upper)
+
+    def _rescaled(self, scales: tuple[Scale, ...]) -> "InverseProblem":
+        other = copy.copy(self)
+        other.__dict__["scales"] = scales
+        return other
 
     def _checked_prior(self, prior: NIWPrior) -> NIWPrior:
         if not isinstance(prior, NIWPrior):
@@ -262,9 +282,23 @@ def _subset(given: Any, names: Sequence[str], name: str) -> dict[str, Any]:
     return {str(key): value for key, value in given.items()}
 
 
-def _scales(given: Any, names: Sequence[str], box: list[tuple[float, float]]) -> tuple[Scale, ...]:
-    stated = _subset(given, names, "scales")
-    scales = tuple(parse_scale(stated.get(name, "linear"), f"scales[{name!r}]") for name in names)
+def _condition_scale(column: np.ndarray, box: tuple[float, float]) -> str:
+    """Responses usually bend most where such a condition is low, and most observations are."""
+    low, high = box
+    if low <= 0 or np.ptp(column) < 9 * column.min():
+        return "linear"
+    # Take the scale on which the median lies nearer the middle.
+    position = np.median(column)
+    linear, log = (position - low) / (high - low), np.log(position / low) / np.log(high / low)
+    return "log" if abs(log - 0.5) < abs(linear - 0.5) - 0.1 else "linear"
+
+
+def _scales(
+    given: Any, defaults: dict[str, str], box: list[tuple[float, float]]
+) -> tuple[Scale, ...]:
+    names = tuple(defaults)
+    stated = defaults | _subset(given, names, "scales")
+    scales = tuple(parse_scale(stated[name], f"scales[{name!r}]") for name in names)
     for name, scale, (low, high) in zip(names, scales, box, strict=True):
         least, most = support(scale)
         if low <= least or high >= most:

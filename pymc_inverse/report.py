@@ -53,7 +53,9 @@ def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
     values = {"m": m, **derived(problem, m, draws_of(idata, problem, "C"), None)}
     rows = {}
     for kind, draws in values.items():
-        for k, (name, scale) in enumerate(zip(problem.input_names, problem.scales, strict=True)):
+        for k, (name, scale) in enumerate(
+            zip(problem.input_names, problem.input_scales, strict=True)
+        ):
             if kind in ("m", "sd"):
                 rows[f"{kind}[{scale_label(name, scale)}]"] = draws[:, k]
             elif kind != "corr" and scale != "linear":

@@ -12,7 +12,7 @@ from ._checks import choice
 from .emulator import predictor as kriging
 from .emulator.kriging import Kriging
 from .problem import InverseProblem, check_problem
-from .scales import Scale, to_natural
+from .scales import to_natural
 
 Simulator: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
 
@@ -21,6 +21,7 @@ MAX_JOINT_OBSERVATIONS = 500
 
 @dataclass(frozen=True, eq=False)
 class Emulated:
+    problem: InverseProblem  # with its conditions on the scales that the emulator takes
     predictor: kriging.Predictor
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,28 +35,30 @@ class Emulated:
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Emulated":
         """The same response as a function of (point - origin) / unit."""
         old = self.predictor
-        return Emulated(
-            old._replace(offset=(old.offset - origin) / unit, stretch=old.stretch * unit)
-        )
+        new = old._replace(offset=(old.offset - origin) / unit, stretch=old.stretch * unit)
+        return replace(self, predictor=new)
 
 
 @dataclass(frozen=True, eq=False)
 class Exact:
     """A vectorised simulator, with the methods of `Emulated`. It is never run outside the box."""
 
+    problem: InverseProblem  # with its conditions in natural units
     simulator: Simulator
-    scales: tuple[Scale, ...]
-    n_outputs: int
     lower: np.ndarray  # (q,), in the coordinates of the points
     upper: np.ndarray
     origin: Any = 0.0
     unit: Any = 1.0
 
+    @property
+    def n_outputs(self) -> int:
+        return len(self.problem.output_names)
+
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        q, shape = len(self.scales), (len(points), self.n_outputs)
+        q, shape = len(self.lower), (len(points), self.n_outputs)
         inside = points.copy()
         np.clip(inside[:, :q], self.lower, self.upper, out=inside[:, :q])
-        natural = to_natural(self.origin + self.unit * inside, self.scales)
+        natural = to_natural(self.origin + self.unit * inside, self.problem.scales)
         try:
             values = np.array(
                 self.simulator(natural[:, :q], natural[:, q:]), dtype=float, order="C"
@@ -82,7 +85,7 @@ class Exact:
 
     def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """By forward differences towards the middle of the box, in one call to the simulator."""
-        q, (size, width) = len(self.scales), points.shape
+        q, (size, width) = len(self.lower), points.shape
         step = 1e-7 * (self.upper - self.lower)
         step = np.where(2 * points[:, :q] < self.lower + self.upper, step, -step)
         shifted = np.repeat(points[None], q + 1, axis=0)
@@ -93,7 +96,7 @@ class Exact:
         return values[0], np.zeros_like(values[0]), d_mean, np.zeros_like(d_mean)
 
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Exact":
-        q = len(self.scales)
+        q = len(self.lower)
         lower, upper = ((side - origin[:q]) / unit[:q] for side in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper, origin=origin, unit=unit)
 
@@ -105,14 +108,15 @@ def response_of(problem: InverseProblem, emulator: Kriging | Simulator) -> Respo
     """Check that an emulator or a vectorised simulator suits the problem, and wrap it."""
     check_problem(problem)
     if isinstance(emulator, Kriging):
-        return Emulated(matched(problem, emulator)._predictor)
+        emulator = matched(problem, emulator)
+        return Emulated(problem._rescaled(emulator._scales), emulator._predictor)
     if not callable(emulator):
         raise TypeError(
             f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging or a vectorised "
             "function simulator(x, d)."
         )
-    low, high = problem.working_box
-    response = Exact(emulator, problem.scales, len(problem.output_names), *problem.input_box)
+    problem = problem._rescaled(problem.input_scales + ("linear",) * len(problem.condition_names))
+    (low, high), response = problem.working_box, Exact(problem, emulator, *problem.input_box)
     # A count that matches no other axis exposes a function that indexes x[0] instead of x[..., 0].
     size = len(low) + len(problem.output_names) + 1
     response.moments(low + np.linspace(0.3, 0.7, size)[:, None] * (high - low))
@@ -120,7 +124,7 @@ def response_of(problem: InverseProblem, emulator: Kriging | Simulator) -> Respo
 
 
 def matched(problem: InverseProblem, emulator: Kriging) -> Kriging:
-    """The emulator, checked against the problem and refitted if it is not on its scales."""
+    """The emulator, checked against the problem and refitted if its inputs' scales differ."""
     if not isinstance(emulator, Kriging):
         raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
     if not hasattr(emulator, "X_train_"):
@@ -137,8 +141,7 @@ def matched(problem: InverseProblem, emulator: Kriging) -> Kriging:
             f"emulator was fitted on the columns {list(names)}; order them as "
             f"{list(problem.point_names)}."
         )
-    linear = ("linear",) * shape[0]
-    if (emulator._scales + linear)[: shape[0]] == (problem.scales + linear)[: shape[0]]:
+    if emulator._scales[: len(problem.input_names)] == problem.input_scales:
         return emulator
     return for_problem(problem, emulator).fit(emulator.X_train_, emulator.y_train_)
 
@@ -163,7 +166,7 @@ def is_joint(problem: InverseProblem, emulator_error: str, emulated: bool = True
 def row_points(problem: InverseProblem, X: np.ndarray) -> np.ndarray:
     """Pair inputs (..., cases, q) with each row's conditions, giving (..., n, q + q2)."""
     x = X[..., problem.case_index, :]
-    d = np.broadcast_to(problem.conditions, x.shape[:-1] + problem.conditions.shape[1:])
+    d = np.broadcast_to(problem.working_conditions, x.shape[:-1] + problem.conditions.shape[1:])
     return np.ascontiguousarray(np.concatenate([x, d], axis=-1))
 
 
@@ -191,7 +194,9 @@ def unreachable(problem: InverseProblem, response: Response) -> list[str]:
         noise = noise * np.exp(4 * problem.noise_prior.log_sd)
 
     def gaps(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        d = np.broadcast_to(problem.conditions[rows], (*x.shape[:2], len(problem.lower) - q))
+        d = np.broadcast_to(
+            response.problem.working_conditions[rows], (*x.shape[:2], len(problem.lower) - q)
+        )
         points = np.concatenate([x, d], axis=-1).reshape(-1, len(problem.lower))
         mean, variance = (v.reshape(len(x), -1, p) for v in response.moments(points))
         return (problem.observed[rows] - mean) / np.sqrt(variance + noise[rows])

@@ -90,7 +90,7 @@ class Result:
         """The emulator's estimated effect on the posterior; None without an emulator, or X."""
         if not (isinstance(self.emulator, Kriging) and has_inputs(self.idata)):
             return None
-        return estimate_accuracy(self.idata, self.problem, self.emulator)
+        return estimate_accuracy(self.idata, self._response.problem, self.emulator)
 
     def summary(self) -> Summary:
         """The parameters, and in plain words whether to trust them."""
@@ -136,7 +136,7 @@ class Result:
         """Inputs of new cases in natural units, within the bounds, each from its own (m, C)."""
         rng, problem = np.random.default_rng(random_seed), self.problem
         which = rng.integers(len(draws_of(self.idata, problem, "m")), size=count(size, "size"))
-        x = to_natural(draw_cases(self.idata, problem, which, 1, rng)[:, 0], problem.scales)
+        x = to_natural(draw_cases(self.idata, problem, which, 1, rng)[:, 0], problem.input_scales)
         return pd.DataFrame(x, columns=list(problem.input_names))
 
     def predict(

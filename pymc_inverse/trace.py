@@ -61,10 +61,12 @@ def derived(problem: InverseProblem, m: Any, C: Any, X: Any, xp: ModuleType = np
     """The quantities reported beside m, C and X (which may be None), in NumPy or PyTensor."""
     sd = xp.sqrt(xp.diagonal(C, axis1=-2, axis2=-1))
     values = {"sd": sd, "corr": C / (sd[..., :, None] * sd[..., None, :])}
-    if set(problem.scales) != {"linear"}:
-        values |= natural_summaries(m, sd, problem.scales, xp)
+    if set(problem.input_scales) != {"linear"}:
+        values |= natural_summaries(m, sd, problem.input_scales, xp)
         if X is not None:
-            columns = [column_to_natural(X[..., k], s, xp) for k, s in enumerate(problem.scales)]
+            columns = [
+                column_to_natural(X[..., k], s, xp) for k, s in enumerate(problem.input_scales)
+            ]
             values["X_natural"] = xp.stack(columns, axis=-1)
     return values
 

@@ -73,6 +73,14 @@ def test_a_natural_sd_on_a_log_scale_is_noticed():
         make(scales={"k": "log"}, prior=pmi.NIWPrior.from_expert(1.5, 2))
 
 
+def test_a_condition_is_on_a_log_scale_only_if_it_crowds_its_low_end():
+    scales = [
+        make(conditions=d).scales[1] for d in ([1, 9, 100], [1, 50, 100], [0, 9, 100], [4, 5, 20])
+    ]
+    assert scales == ["log", "linear", "linear", "linear"]
+    assert make(conditions=[1, 9, 100], scales={"d": "linear"}).scales[1] == "linear"
+
+
 def test_labelled_values_are_matched_by_name():
     problem = make(
         observed=TABLE,

@@ -20,7 +20,7 @@ from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..emulator.kriging import MAX_RUNS, Kriging
 from ..prediction import with_replicates
 from ..problem import InverseProblem, check_problem
-from ..response import Emulated, Simulator, for_problem, is_joint
+from ..response import Simulator, for_problem, is_joint, response_of
 from ..result import Result
 from ..sampling.driver import Run, Settings, progress_bar
 from .execution import Runner
@@ -258,7 +258,7 @@ class Campaign:
                 problem, records, f"The emulator needs {needed} good runs and has {good}."
             )
         emulator, rng = self._planner.fit(records), self._planner.rng("final")
-        response = Emulated(emulator._predictor)
+        response = response_of(problem, emulator)
         idata, convergence = Run(problem, response, self._joint, settings, rng).converge(progress)
         idata = with_replicates(idata, problem, response, rng)
         result = Result(problem, emulator, idata, emulator_error=self._emulator_error)

@@ -17,7 +17,7 @@ from ..diagnostics.accuracy import estimate_accuracy
 from ..emulator.fitting import JITTER, terms_of
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem
-from ..response import Emulated, for_problem
+from ..response import for_problem, response_of
 from ..sampling.driver import Run, Settings
 from ..trace import posterior_of
 from .record import Record, n_good, points_of, rounds_of
@@ -111,7 +111,7 @@ class Planner:
         problem, emulator = self.problem, self.fit(records)
         last = rounds_of(records)[-1:]
         start = last[0]["start"] if last and last[0]["box"] == self._box() else None
-        response, rng = Emulated(emulator._predictor), self.rng("steer", len(records))
+        response, rng = response_of(problem, emulator), self.rng("steer", len(records))
         idata, _ = Run(problem, response, False, STEERING, rng, start).converge()
         end, accuracy = (
             posterior_of(idata).isel(draw=-1),

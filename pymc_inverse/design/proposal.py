@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_limits
 from .._checks import Seed, as_rows, choice, count
 from .._compat import Trace
 from ..emulator.kriging import Kriging
+from ..emulator.predictor import moments
 from ..problem import InverseProblem, check_problem
-from ..response import Emulated, matched
+from ..response import matched, response_of
 from ..scales import to_working
 from .context import Context, Criterion, Draws, Scorer
 from .ecd import ECD
@@ -75,7 +76,7 @@ def propose(
         for _ in range(count(n_points, "n_points")):
             objective = search.objective(np.vstack([waiting, chosen]), bad)
             best = optimise(objective, search.starts(), search.rng)
-            chosen = np.vstack([chosen, problem.from_unit(best)])
+            chosen = np.vstack([chosen, search.problem.from_unit(best)])
     return chosen
 
 
@@ -92,16 +93,15 @@ class Search:
         self, idata: Trace, problem: InverseProblem, emulator: Kriging, criterion: Any, seed: Seed
     ) -> None:
         check_problem(problem)
-        self.problem, self.criterion = problem, as_criterion(criterion)
-        self.emulator, self.draws = matched(problem, emulator), Draws(problem, idata)
+        self.emulator, self.criterion = matched(problem, emulator), as_criterion(criterion)
+        self.problem = response_of(problem, self.emulator).problem
+        self.draws = Draws(self.problem, idata)
         self.rng = np.random.default_rng(seed)
 
     def scorer(self, pending: np.ndarray) -> Scorer:
         emulator = believer = self.emulator
         if len(pending):
-            predicted = Emulated(emulator._predictor).moments(
-                to_working(pending, self.problem.scales)
-            )
+            predicted = moments(emulator._predictor, to_working(pending, self.problem.scales))
             believer = emulator.with_runs(pending, predicted[0])
         context = Context(
             self.draws, emulator._predictor, believer._predictor, emulator.nugget_, self.rng

@@ -92,6 +92,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         self._flat = np.ndim(outputs) == 1
         self._scales = tuple(parse_scale(scale, "scales") for scale in self.scales or ())
+        self._scales += ("linear",) * (points.shape[1] - len(self._scales))
         box = points if self.bounds is None else as_floats(self.bounds, "bounds").T
         box = to_working(box, self._scales)
         width = np.ptp(box, axis=0)

@@ -52,7 +52,7 @@ class MeasurementsRV(PythonRV):
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         (X, noise_sd), setting = parameters, self.setting
-        points = row_points(setting.problem, X)
+        points = row_points(setting.response.problem, X)
         outputs = measured(
             setting.problem, draw_outputs(setting.response, points, setting.joint, rng)
         )
@@ -129,7 +129,7 @@ class Measurements(Continuous):
 def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
     (y,), (X, noise_sd) = values, inputs[2:]
     problem, response = op.setting.problem, op.setting.response
-    points = pt.concatenate([X[problem.case_index], problem.conditions], axis=1)
+    points = pt.concatenate([X[problem.case_index], response.problem.working_conditions], axis=1)
     if isinstance(response, Emulated):
         mean, spread = predict(response.predictor, points, op.setting.joint)
     else:

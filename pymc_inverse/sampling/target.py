@@ -37,7 +37,7 @@ class Target:
         self.case = problem.case_index[self.rows]
         self.first_row = np.searchsorted(self.case, np.arange(self.n_cases + 1))
         self.observed = problem.observed[self.rows]
-        self.conditions = problem.conditions[self.rows]
+        self.conditions = response.problem.working_conditions[self.rows]
         self.set_noise(problem.noise_sd)
         prior = problem.prior
         self.set_prior(prior.mu, prior.a, prior.scale, prior.nu)

@@ -58,6 +58,35 @@ def test_logp_equals_scipy(kind, options):
     assert logp == pytest.approx(expected, abs=5e-3 if problem.truncated else 1e-7)
 
 
+@pytest.mark.parametrize("kind", ["linear", "log", "simulator"])
+def test_an_emulator_keeps_its_own_scale_for_a_condition(kind):
+    d = np.geomspace(0.01, 1, 8)
+    problem = curved_problem(conditions=d, condition_bounds=None, noise_sd=1)
+    emulator = (
+        curved
+        if kind == "simulator"
+        else emulate(problem, curved, 12, scales=["linear", "linear", kind])
+    )
+    assert problem.scales[2] == "log"
+    model, theta = (
+        pmi.build_model(problem, emulator),
+        (np.full(2, 0.5), 0.04 * np.eye(2), np.full((8, 2), 0.4)),
+    )
+    logp = model.compile_logp(jacobian=False, mode=INTERPRETED)(point_at(model, *theta))
+    assert logp == pytest.approx(scipy_logp(problem, emulator, *theta, joint=True))
+    result = pmi.Result(
+        problem, emulator, pmi.sample(problem, emulator, random_seed=0, progressbar=False)
+    )
+    inputs = result.draw_inputs(4000, random_seed=0).to_numpy()
+    half = np.full((4000, 1), 0.5)
+    outputs = (
+        curved(inputs, half) if kind == "simulator" else emulator.predict(np.hstack([inputs, half]))
+    )
+    means = result.predict([0.5], random_seed=0).draws.mean("case")[:, 0]
+    error = np.hypot(stats.sem(means), stats.sem(outputs))
+    np.testing.assert_array_less(abs(means.mean("population") - outputs.mean(axis=0)), 4 * error)
+
+
 @pytest.mark.parametrize("mode", [INTERPRETED, "NUMBA"], ids=["python", "numba"])
 @pytest.mark.parametrize("full_cov", [True, False])
 def test_op_values_and_gradients(full_cov, mode):
