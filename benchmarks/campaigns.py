@@ -39,7 +39,9 @@ def _campaign(directory, seed, log=None):
 def survive_kills(n_kills, folder):
     """SIGKILL campaigns at random moments, resuming each until it ends."""
     rng, context = np.random.default_rng(0), multiprocessing.get_context("fork")
-    outcome = dict.fromkeys(("kills", "campaigns", "lost", "repeated", "diverged"), 0)
+    outcome = dict.fromkeys(
+        ("kills", "with runs left", "campaigns", "lost", "repeated", "diverged"), 0
+    )
     _campaign(None, 0)  # compiles, so that the children spend their time on the campaign
     while outcome["kills"] < n_kills:
         seed = outcome["campaigns"] = outcome["campaigns"] + 1
@@ -50,7 +52,7 @@ def survive_kills(n_kills, folder):
             log.write_text("")
             child = context.Process(target=_campaign, args=(directory, seed, log))
             child.start()
-            child.join(rng.uniform(0, duration / 3) if outcome["kills"] < n_kills else 600)
+            child.join(rng.uniform(0, 0.8 * duration) if outcome["kills"] < n_kills else 600)
             child.kill()
             child.join()
             assert child.exitcode in (0, -9)
@@ -63,6 +65,7 @@ def survive_kills(n_kills, folder):
             if child.exitcode == 0:
                 break
             outcome["kills"] += 1
+            outcome["with runs left"] += len(done) < len(expected)
         outcome["diverged"] += not np.array_equal(runs[POINT], expected)
     return outcome
 
