@@ -42,7 +42,7 @@ def survive_kills(n_kills, folder):
     outcome = dict.fromkeys(
         ("kills", "with runs left", "campaigns", "lost", "repeated", "diverged"), 0
     )
-    _campaign(None, 0)  # compiles, so that the children spend their time on the campaign
+    _campaign(folder / "0", 0)  # compiles and imports, so that the children do not have to
     while outcome["kills"] < n_kills:
         seed = outcome["campaigns"] = outcome["campaigns"] + 1
         start, expected = time.perf_counter(), _campaign(None, seed).runs[POINT]
@@ -52,7 +52,9 @@ def survive_kills(n_kills, folder):
             log.write_text("")
             child = context.Process(target=_campaign, args=(directory, seed, log))
             child.start()
-            child.join(rng.uniform(0, 0.8 * duration) if outcome["kills"] < n_kills else 600)
+            # One kill after the last run is enough; more would all land in the final sampling.
+            spare = outcome["kills"] == n_kills or len(recorded) == len(expected)
+            child.join(600 if spare else rng.uniform(0, duration))
             child.kill()
             child.join()
             assert child.exitcode in (0, -9)
