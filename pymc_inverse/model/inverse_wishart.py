@@ -58,7 +58,7 @@ class InverseWishartRV(PythonRV):
 
 
 class InverseWishart(Continuous):
-    """The law of a covariance matrix, with density ∝ |C|^-(nu + q + 1)/2 exp(-tr(scale C⁻¹)/2).
+    """The law of a covariance matrix, whose inverse is Wishart(nu, scale⁻¹).
 
     Parameters
     ----------
