@@ -51,8 +51,15 @@ def to_working(values: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
                 f"Input {k} has the scale {scale!r} and the value {column[outside][0]}; keep it "
                 f"strictly between {low} and {high}."
             )
-        working[..., k] = np.log(column if scale == "log" else (column - low) / (high - column))
+        working[..., k] = column_to_working(column, scale)
     return working
+
+
+def column_to_working(column: Any, scale: Scale, xp: ModuleType = np) -> Any:
+    """Apply one scale, with NumPy or with `xp=pytensor.tensor`."""
+    if isinstance(scale, tuple):
+        return xp.log((column - scale[1]) / (scale[2] - column))
+    return xp.log(column) if scale == "log" else column
 
 
 def column_to_natural(column: Any, scale: Scale, xp: ModuleType = np) -> Any:

@@ -17,13 +17,14 @@ from .._numerics import compiled
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import Predictor, covariance, linearise, moments, pull_back
 from ..response import Exact
+from ..scales import column_to_working
 
 
 class KrigingOp:
     """A fitted emulator as a differentiable PyTensor operation.
 
-    ``mean, spread = KrigingOp(emulator)(points)`` maps points (B, q + q2), on the emulator's
-    working scale, to the mean (B, p) and the covariance (p, B, B); or, with ``full_cov=False``,
+    ``mean, spread = KrigingOp(emulator)(points)`` maps points (B, q + q2), in natural units as for
+    `Kriging.predict`, to the mean (B, p) and the covariance (p, B, B); or, with ``full_cov=False``,
     the variance (B, p). It runs under PyTensor's C and Numba back ends.
     """
 
@@ -32,13 +33,17 @@ class KrigingOp:
         self.emulator, self.full_cov = emulator, full_cov
 
     def __call__(self, points: Any) -> list[pt.TensorVariable]:
-        return predict(self.emulator._predictor, points, self.full_cov)
+        points, scales = pt.as_tensor_variable(points), self.emulator._scales
+        if points.ndim != 2 or points.type.shape[1] not in (None, len(scales)):
+            raise ValueError(f"points has the shape {points.type.shape}; pass (B, {len(scales)}).")
+        points = pt.specify_shape(points, (None, len(scales)))
+        columns = [column_to_working(points[:, k], scale, pt) for k, scale in enumerate(scales)]
+        return predict(self.emulator._predictor, pt.stack(columns, axis=1), self.full_cov)
 
 
 def predict(predictor: Predictor, points: Any, full_cov: bool) -> list[pt.TensorVariable]:
-    points, width = pt.as_tensor_variable(points).astype("float64"), predictor.offset.size
-    if points.ndim != 2 or points.type.shape[1] not in (None, width):
-        raise ValueError(f"points has the shape {points.type.shape}; pass (B, {width}).")
+    """The Op itself, for points on the working scale."""
+    points, width = points.astype("float64"), predictor.offset.size
     # The predictor's arrays are inputs, so the compiled code does not depend on the runs.
     arrays = (pt.constant(array, dtype=array.dtype) for array in predictor)
     return _Predict(full_cov)(pt.specify_shape(points, (None, width)), *arrays)

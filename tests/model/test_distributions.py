@@ -90,8 +90,9 @@ def test_an_emulator_keeps_its_own_scale_for_a_condition(kind):
 @pytest.mark.parametrize("mode", [INTERPRETED, "NUMBA"], ids=["python", "numba"])
 @pytest.mark.parametrize("full_cov", [True, False])
 def test_op_values_and_gradients(full_cov, mode):
-    emulator, rng = emulate(curved_problem(), curved, 10), np.random.default_rng(0)
-    points, at = pt.matrix(), rng.random((4, 3))
+    emulator = emulate(curved_problem(), curved, 10, scales=["logit", "linear", "log"])
+    rng = np.random.default_rng(0)
+    points, at = pt.matrix(), rng.uniform(0.2, 0.8, (4, 3))
     weights = rng.standard_normal((4, 2)), rng.standard_normal((2, 4, 4) if full_cov else (4, 2))
 
     def expected(flat):
