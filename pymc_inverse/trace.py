@@ -129,6 +129,13 @@ def has_inputs(idata: Trace) -> bool:
     return "X" in groups_of(idata).get(THINNED, posterior_of(idata))
 
 
+def log_noise_of(idata: Trace, problem: InverseProblem, beside_X: bool = False) -> np.ndarray:
+    """The log of each draw's noise sd over the problem's, (draws, p); 0 if the noise is known."""
+    if problem.noise_prior is None:
+        return np.zeros((len(draws_of(idata, problem, "m", beside_X)), len(problem.output_names)))
+    return np.log(draws_of(idata, problem, "noise_sd", beside_X) / problem.noise_prior.median)
+
+
 def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:
     """The noise sd, (n, p): the stated one, or its posterior median if it was sampled."""
     if "noise_sd" not in posterior_of(idata):

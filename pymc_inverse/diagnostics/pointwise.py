@@ -10,7 +10,7 @@ from ..problem import InverseProblem
 from ..response import Response
 from ..sampling.mixture import N_PIECES, fit_mixture
 from ..sampling.target import Target, population, site_log_likelihood
-from ..trace import draws_of
+from ..trace import draws_of, log_noise_of
 
 N_PARTICLES = 1024
 MIN_EFFECTIVE = 30
@@ -22,9 +22,7 @@ def pointwise_log_likelihood(
     """log p(y_i | m, C), (draws, cases), by importance sampling with marginal emulator error."""
     target = Target(problem, response, joint=False)
     means, covs = target.to_unit(draws_of(idata, problem, "m"), draws_of(idata, problem, "C"))
-    log_noise = np.zeros((len(means), len(problem.output_names)))
-    if problem.noise_prior is not None:
-        log_noise = np.log(draws_of(idata, problem, "noise_sd") / problem.noise_prior.median)
+    log_noise = log_noise_of(idata, problem)
     spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
     typical = target.noise_variance(log_noise.mean(axis=0))
     mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)

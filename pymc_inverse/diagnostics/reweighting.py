@@ -8,7 +8,7 @@ from ..problem import InverseProblem
 from ..response import Response
 from ..sampling.likelihood import log_likelihood
 from ..sampling.target import Target
-from ..trace import THINNED, draws_of, evenly
+from ..trace import THINNED, draws_of, evenly, log_noise_of
 
 MAX_PARETO_K = 0.7
 
@@ -28,10 +28,7 @@ def reweight(
 ) -> Trace:
     X = draws_of(idata, problem, "X")
     some = evenly(len(X), n_draws)
-    log_noise = np.zeros((len(X), len(problem.output_names)))
-    if problem.noise_prior is not None:
-        noise = draws_of(idata, problem, "noise_sd", beside_X=True)
-        log_noise = np.log(noise / problem.noise_prior.median)
+    log_noise = log_noise_of(idata, problem, beside_X=True)
     old, new = Target(problem, emulated, joint), Target(problem, exact, False)
     x = (X[some] - old.origin) / old.unit
     log_ratio = np.array(
