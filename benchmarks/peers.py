@@ -10,8 +10,6 @@ import pytensor.tensor as pt
 
 import pymc_inverse as pmi
 
-TUNE = 100
-
 
 def data_of(problem, emulator):
     data = {"y": problem.observed, "d": problem.working_conditions}
@@ -70,8 +68,8 @@ def plain_model(problem, emulator, joint):
 
 
 class Peers:
-    """Each method runs one chain for some processor seconds, and returns the iterations made, the
-    draws of (m, sd) after tuning, and the seconds used."""
+    """Each method runs one chain for some processor seconds. It returns the draws of (m, sd) after
+    tuning, the seconds that tuning took, and the seconds that those draws took."""
 
     def __init__(self, problem, emulator, joint):
         self.model = plain_model(problem, emulator, joint)
@@ -82,11 +80,11 @@ class Peers:
         self.step = pm.NUTS(model=self.model)
         self.compile_seconds = time.process_time() - start
 
-    def nutpie(self, data, seconds, seed):
+    def nutpie(self, data, tune, seconds, seed):
         start = time.process_time()
         sampler = nutpie.sample(
             self.compiled.with_data(**data),
-            tune=TUNE,
+            tune=tune,
             draws=20_000,
             chains=1,
             seed=seed,
@@ -101,9 +99,10 @@ class Peers:
         draws = np.concatenate(
             [trace.posterior[name].to_numpy()[0] for name in ("m", "sd")], axis=1
         )
-        return trace.warmup_posterior.sizes["draw"] + len(draws), draws, used
+        steps = [float(s["n_steps"].sum()) for s in (trace.warmup_sample_stats, trace.sample_stats)]
+        return draws, *(used * np.divide(steps, sum(steps)))
 
-    def pymc(self, data, seconds, seed):
+    def pymc(self, data, tune, seconds, seed):
         pm.set_data(data, model=self.model)
         clock, points = [], []
 
@@ -122,7 +121,7 @@ class Peers:
             }
             pm.sample(
                 20_000,
-                tune=TUNE,
+                tune=tune,
                 step=self.step,
                 callback=record,
                 random_seed=seed,
@@ -132,6 +131,7 @@ class Peers:
         decode = self.model.rvs_to_transforms[self.model["C"]].decode
         draws = [
             [*point["m"], *np.diag(decode(point["C_covariance__"])) ** 0.5]
-            for point in points[TUNE:]
+            for point in points[tune:]
         ]
-        return len(points), np.array(draws), clock[-1] - clock[0]
+        tuned = clock[min(tune, len(clock)) - 1]
+        return np.array(draws), tuned - clock[0], clock[-1] - tuned

@@ -40,13 +40,13 @@ class _Guided(Run):
     """Finite differences of a solver cost minutes, so polynomials steer the trajectories. The
     solver itself accepts or rejects every move, which keeps the chain exact."""
 
-    def _tuned_chain(self, index):
-        chain = super()._tuned_chain(index)
-        chain.hamiltonian.frozen = partial(gradient, self.target)
-        chain.target = chain.hamiltonian.target = self.exact
-        chain.particles, chain.site_share = None, 0.3
-        chain.advance(50)
-        return chain
+    def tune(self):
+        super().tune()
+        for chain in self.chains:
+            chain.hamiltonian.frozen = partial(gradient, self.target)
+            chain.target = chain.hamiltonian.target = self.exact
+            chain.particles, chain.site_share = None, 0.3
+            chain.advance(50)
 
 
 def _cubics(problem, simulator):

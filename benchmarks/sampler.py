@@ -1,7 +1,7 @@
 """Effective draws per processor second, against the peers: `python -m benchmarks.sampler`.
 
-Every sampler gets one core. Ours runs with its defaults; each peer runs one chain for a fixed
-time, which flatters it, since a single chain cannot show the modes that it missed.
+Every sampler gets one core. Ours runs with its defaults. Each peer runs one chain for a fixed time,
+which flatters it, since a single chain cannot show the modes that it missed.
 """
 
 import resource
@@ -15,27 +15,31 @@ import numpy as np
 
 import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
+from pymc_inverse.convergence import MAX_RHAT, MIN_ESS
 from pymc_inverse.response import for_problem, response_of
 from pymc_inverse.sampling.driver import Run, Settings
 
 from . import problems
 from .common import print_table, run_jobs
 
-# The problem, its runs (0 for the true simulator), the error, the seconds per NUTS, the target.
-ROWS = [
-    ("paper_toy", 10, "marginal", 6, 100),
-    ("paper_toy", 30, "marginal", 6, 100),
-    ("paper_toy", 0, "marginal", 6, 100),
-    ("river", 25, "marginal", 6, 10),
-    ("river", 25, "joint", 8, 10),
-    ("four_inputs", 40, "marginal", 10, 10),
-    ("four_inputs", 40, "joint", 20, 10),
-    ("paper_toy", 30, "joint", 8, 20),
-    ("paper_toy", 10, "joint", 8, 20),
-    ("ten_inputs", 200, "marginal", 15, 3),
-]
+# The problem, its runs (0 for the true simulator) and the error; then NUTS's tuning draws, its
+# seconds, and the target ratio.
+ROWS = {
+    ("paper_toy", 10, "marginal"): (200, 20, 100),
+    ("paper_toy", 30, "marginal"): (200, 20, 100),
+    ("paper_toy", 0, "marginal"): (200, 15, 100),
+    ("paper_toy", 10, "joint"): (100, 30, 20),
+    ("paper_toy", 30, "joint"): (100, 30, 20),
+    ("river", 25, "marginal"): (400, 10, 10),
+    ("river", 25, "joint"): (400, 15, 10),
+    ("four_inputs", 40, "marginal"): (200, 15, 10),
+    ("four_inputs", 40, "joint"): (200, 30, 10),
+    ("ten_inputs", 200, "marginal"): (100, 300, 3),
+}
 N_DATASETS = 5
 MIN_DRAWS = 20
+PAPER_SECONDS, PAPER_SWEEPS = {"marginal": 6, "joint": 15}, 25
+SCALE_DRAWS = 200
 
 
 def setting(name, n_runs, seed, **options):
@@ -48,72 +52,87 @@ def setting(name, n_runs, seed, **options):
 
 
 @cache
-def compiled(name, n_runs, error):
-    """The peers, compiled, after our own moves have been compiled or loaded from the cache."""
+def compiled_peers(name, n_runs, error):
     from .peers import Peers
 
-    problem, emulator = setting(name, n_runs, 0)
-    pmi.sample(
-        problem, emulator, emulator_error=error, max_draws=8, chains=1, tune=20, progressbar=False
-    )
-    return Peers(problem, emulator, error == "joint")
+    return Peers(*setting(name, n_runs, 0), error == "joint")
+
+
+def measure_nuts(name, n_runs, error, seed):
+    from .peers import data_of
+
+    peers, data = compiled_peers(name, n_runs, error), data_of(*setting(name, n_runs, seed))
+    tune, seconds, _ = ROWS[name, n_runs, error]
+    return {
+        "compile": peers.compile_seconds,
+        "pymc": outcome(*peers.pymc(data, tune, seconds, seed)),
+        "nutpie": outcome(*peers.nutpie(data, tune, seconds, seed)),
+    }
+
+
+def outcome(draws, tuning, sampling):
+    return {"draws": len(draws), "ess": least_ess(draws), "tuning": tuning, "sampling": sampling}
 
 
 def least_ess(draws):
     return min(bulk_ess(column[None]) for column in draws.T) if len(draws) >= MIN_DRAWS else 0.0
 
 
-def paper(problem, emulator, error, seconds, seed):
-    """In our compiled loop, 25 sweeps to a draw, with the first tenth as burn-in."""
-    run = Run(
-        problem,
-        response_of(problem, emulator),
-        error == "joint",
-        Settings(chains=1, tune=0, proposal="paper"),
-        seed,
-    )
-    chain, draws, start = run._tuned_chain(0), [], time.process_time()
-    while time.process_time() - start < seconds:
-        chain.advance(25)
+def paper(problem, emulator, error, seed):
+    """With an emulator, each draw's sweeps are one compiled loop. The first tenth is burn-in."""
+    response, settings = response_of(problem, emulator), Settings(chains=1, proposal="paper")
+    run = Run(problem, response, error == "joint", settings, seed)
+    run.tune()
+    chain, draws, start = run.chains[0], [], time.process_time()
+    while (used := time.process_time() - start) < PAPER_SECONDS[error]:
+        chain.advance(PAPER_SWEEPS)
         draws.append([*chain.state.m, *np.diag(chain.state.C) ** 0.5])
-    return len(draws), np.array(draws[len(draws) // 10 :]), time.process_time() - start
+    return outcome(np.array(draws[len(draws) // 10 :]), 0.1 * used, 0.9 * used)
 
 
-def measure(name, n_runs, error, seconds, seed):
-    from .peers import data_of
-
-    peers, (problem, emulator) = compiled(name, n_runs, error), setting(name, n_runs, seed)
+def ours(problem, emulator, error, seed, **options):
     start = time.process_time()
-    idata = pmi.sample(problem, emulator, emulator_error=error, random_seed=seed, progressbar=False)
+    idata = pmi.sample(
+        problem,
+        emulator,
+        emulator_error=error,
+        cores=1,
+        random_seed=seed,
+        progressbar=False,
+        **options,
+    )
     used, convergence = time.process_time() - start, pmi.diagnostics.check_convergence(idata)
-    found = {
-        "seconds": used,
-        "r_hat": convergence.r_hat,
-        "ess": convergence.ess_bulk,
-        "ours": convergence.ess_bulk / used,
-        "compile": peers.compile_seconds,
-    }
-    data = data_of(problem, emulator)
-    for peer, (iterations, draws, used) in {
-        "paper": paper(problem, emulator, error, 5, seed),
-        "pymc": peers.pymc(data, seconds, seed),
-        "nutpie": peers.nutpie(data, seconds, seed),
-    }.items():
-        found[peer] = least_ess(draws) / used
-        found[f"{peer} iterations"], found[f"{peer} seconds"] = iterations, used
-    return found
+    return {"seconds": used, "r_hat": convergence.r_hat, "ess": convergence.ess_bulk}
+
+
+@cache
+def warm_up(name, n_runs, error):
+    """Compile our moves, or load them from the cache."""
+    ours(*setting(name, n_runs, N_DATASETS), error, 0, max_draws=8, chains=1, tune=50)
+
+
+def measure(name, n_runs, error, seed):
+    warm_up(name, n_runs, error)
+    problem, emulator = setting(name, n_runs, seed)
+    return ours(problem, emulator, error, seed) | {"paper": paper(problem, emulator, error, seed)}
+
+
+def rate(peer):
+    """ESS per second with tuning, had the peer gone on at its pace to an ESS of at least 400."""
+    ess = max(peer["ess"], MIN_ESS)
+    return peer["ess"] and ess / (peer["tuning"] + peer["sampling"] * ess / peer["ess"])
 
 
 def scale(n, error):
     """Runs in a process of its own, so that the peak memory is this job's."""
+    warm_up("four_inputs", 40, error)
     problem, emulator = setting("four_inputs", 40, 0, n=n)
-    run = Run(
-        problem, response_of(problem, emulator), error == "joint", Settings(chains=1, tune=112), 0
-    )
-    run.chains.append(run._tuned_chain(0))
+    settings = Settings(chains=1, cores=1, tune=112)
+    run = Run(problem, response_of(problem, emulator), error == "joint", settings, 0)
+    run.tune()
     start = time.process_time()
-    run._extend(60, lambda: None)
-    per_draw = (time.process_time() - start) / 60
+    run._extend(SCALE_DRAWS, lambda: None)
+    per_draw = (time.process_time() - start) / SCALE_DRAWS
     return {
         "seconds": per_draw,
         "ess": pmi.diagnostics.check_convergence(run.trace()).ess_bulk,
@@ -126,49 +145,41 @@ def scale_apart(n, error):
         return executor.submit(scale, n, error).result()
 
 
-def main(compute=True):
-    rows = []
-    for name, n_runs, error, seconds, target in ROWS:
-        jobs = [(name, n_runs, error, seconds, seed) for seed in range(N_DATASETS)]
-        found = [result for _, result in run_jobs("sampler", measure, jobs, compute)]
-        if not found:
-            continue
-        # A nutpie run that is still tuning is credited with a perfect draw per two iterations.
-        for r in found:
-            r["bound"] = r["nutpie"] == 0
-            r["nutpie"] = r["nutpie"] or r["nutpie iterations"] / 2 / r["nutpie seconds"]
-        ratios = [r["ours"] / max(r["paper"], r["pymc"], r["nutpie"]) for r in found]
-        median = {key: np.median([r[key] for r in found]) for key in found[0]}
-        rows.append(
-            [
-                f"{name}, {f'{n_runs} runs, {error}' if n_runs else 'true simulator'}",
-                f"{sum(r['r_hat'] < 1.01 and r['ess'] >= 400 for r in found)} of {len(found)}",
-                *(f"{median[key]:.3g}" for key in ("seconds", "ours", "paper")),
-                f"{median['pymc']:.3g}" if median["pymc"] else "tuning",
-                f"{'≤ ' * bool(median['bound'])}{median['nutpie']:.3g}",
-                f"{np.median(ratios):.3g} ({min(ratios):.3g}–{max(ratios):.3g})",
-                target,
-                f"{median['compile']:.0f}",
-            ]
-        )
-    header = [
-        "Problem",
-        "Converged",
-        "Seconds",
-        "Ours",
-        "Paper",
-        "PyMC NUTS",
-        "nutpie",
-        "Ratio",
-        "Target",
-        "NUTS compile, s",
+def table_row(row, compute):
+    name, n_runs, error = row
+    jobs = [(*row, seed) for seed in range(N_DATASETS)]
+    nuts = dict(run_jobs("nuts", measure_nuts, jobs, compute))
+    found = [r | nuts[job] for job, r in run_jobs("sampler", measure, jobs, compute) if job in nuts]
+    if not found:
+        return []
+    own = np.array([r["ess"] / r["seconds"] for r in found])
+    peers = np.array([[rate(r[peer]) for r in found] for peer in ("paper", "pymc", "nutpie")])
+    ratios = own / peers.max(axis=0)
+    with np.errstate(divide="ignore"):
+        over_nuts = own / peers[1:].max(axis=0)
+    return [
+        f"{name}, {f'{n_runs} runs, {error}' if n_runs else 'true simulator'}",
+        f"{sum(r['r_hat'] < MAX_RHAT and r['ess'] >= MIN_ESS for r in found)} of {len(found)}",
+        *(figure(np.median(v)) for v in ([r["seconds"] for r in found], own, *peers, over_nuts)),
+        f"{figure(np.median(ratios))} ({figure(ratios.min())}–{figure(ratios.max())})",
+        ROWS[row][2],
+        figure(np.median([r["compile"] for r in found])),
     ]
-    print_table(header, rows)
+
+
+def figure(value):
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def main(compute=True):
+    header = ["Problem", "Converged", "Seconds", "Ours", "Paper", "PyMC NUTS", "nutpie"]
+    header += ["Over NUTS", "Over the best peer", "Target", "NUTS compile, s"]
+    print_table(header, filter(None, [table_row(row, compute) for row in ROWS]))
     jobs = [(1000, "marginal"), (10_000, "marginal"), (300, "joint")]
     print_table(
-        ["n", "Error", "Seconds a draw", "ESS of 60 draws", "Peak MB"],
+        ["n", "Error", "Seconds a draw", f"ESS of {SCALE_DRAWS} draws", "Peak MB"],
         [
-            [*job, *(f"{v:.3g}" for v in r.values())]
+            [*job, *map(figure, r.values())]
             for job, r in run_jobs("scale", scale_apart, jobs, compute)
         ],
     )

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from ._checks import choice
 from .emulator import predictor as kriging
+from .emulator.gradients import linearise
 from .emulator.kriging import Kriging
 from .problem import InverseProblem, check_problem
 from .scales import to_natural
@@ -30,7 +31,7 @@ class Emulated:
 
     def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """`moments`, then their gradients, (B, p, q + q2)."""
-        return kriging.linearise(self.predictor, points)
+        return linearise(self.predictor, points)
 
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Emulated":
         """The same response as a function of (point - origin) / unit."""

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from .._compat import Trace
 from ..emulator.fitting import JITTER
-from ..emulator.predictor import Predictor, coordinates, covariance_of, expand, moments, signed
+from ..emulator.predictor import Predictor, coordinates, covariance_of, expand, signed, variance_of
 from ..problem import InverseProblem
 from ..response import row_points
 from ..scales import to_natural
@@ -87,9 +87,10 @@ class Context:
         low, high = self.problem.working_box
         return low + (high - low) * qmc.Sobol(low.size, rng=self.rng).random(size)
 
-    def run_variance(self, points: np.ndarray) -> np.ndarray:
-        """The variance (B, p) of a new run's outputs, kept above rounding error."""
-        return moments(self.predictor, points)[1] + self.nugget + JITTER * self.predictor.variance
+    @property
+    def floor(self) -> np.ndarray:
+        """What a new run's variance adds to the emulator's, keeping it above rounding error."""
+        return self.nugget + JITTER * self.predictor.variance
 
 
 class Nodes:
@@ -97,7 +98,7 @@ class Nodes:
 
     def __init__(self, context: Context, points: np.ndarray) -> None:
         self.context, predictor = context, context.predictor
-        self.z = coordinates(predictor, np.ascontiguousarray(points))
+        self.size, self.z = len(points), coordinates(predictor, np.ascontiguousarray(points))
         self.outputs = range(predictor.variance.size)
         self.signed = [signed(predictor, expand(predictor, j, self.z)[1]) for j in self.outputs]
 
@@ -107,12 +108,11 @@ class Nodes:
         Its square is the variance removed.
         """
         predictor = self.context.predictor
-        z, sd = coordinates(predictor, candidates), np.sqrt(self.context.run_variance(candidates))
+        z, floor, size = coordinates(predictor, candidates), self.context.floor, len(candidates)
         for j in self.outputs:
             u = expand(predictor, j, z)[1]
-            shift = covariance_of(predictor, j, self.z, self.signed[j], z, u)[0]
-            shift /= sd[:, j]
-            yield shift
+            cov = covariance_of(predictor, j, self.size, self.z, self.signed[j], z, u)[0]
+            yield cov[:, :size] / np.sqrt(variance_of(predictor, j, u)[:size] + floor[j])
 
     def removed(self, candidates: np.ndarray) -> np.ndarray:
         """The variance removed, (nodes, B), summed over the outputs in units of their noise."""

@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.special import logsumexp, ndtri
 
 from .._checks import choice, count
-from .._numerics import compiled, exp_negative
+from .._lanes import LANES, load, store
+from .._numerics import compiled, exp_negative, padded
 from ..emulator.predictor import Predictor, moments
 from ..response import row_points
 from ..trace import evenly
@@ -162,10 +163,11 @@ def _statistics(
     (n_cases, size, q), n_fantasies = x.shape, fantasies.shape[0]
     total = np.zeros((shifts.shape[0], n_fantasies, q))
     square = np.zeros((shifts.shape[0], n_fantasies, q, q))
-    weight, left, offset = np.empty((n_fantasies, n_cases, size)), np.empty(size), np.empty(size)
+    weight = np.zeros((n_fantasies, n_cases, padded(size)))
+    left, offset = np.empty(size), np.empty(size)
     for b in range(shifts.shape[0]):
         for f in range(n_fantasies):
-            weight[f] = log_weight
+            weight[f, :, :size] = log_weight
         for j in range(gap.shape[0]):
             for i in range(case.size):
                 if np.isnan(gap[j, i, 0]):
@@ -185,8 +187,9 @@ def _statistics(
                 row, top, mass = weight[f, g], -np.inf, 0.0
                 for c in range(size):
                     top = row[c] if row[c] > top else top
+                for at in range(0, size, LANES):
+                    store(row, (at,), exp_negative(load(row, (at,)) - top))
                 for c in range(size):
-                    row[c] = exp_negative(row[c] - top)
                     mass += row[c]
                 c, reached = 0, row[0]
                 for level in uniform[g]:

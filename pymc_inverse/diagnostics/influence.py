@@ -11,7 +11,8 @@ import numpy as np
 
 from .._numerics import compiled
 from ..design.context import Draws
-from ..emulator.predictor import Predictor, linearise
+from ..emulator.gradients import linearise
+from ..emulator.predictor import Predictor
 from ..response import row_points
 from ..trace import evenly
 

@@ -5,14 +5,19 @@ import warnings
 import numpy as np
 
 from .._compat import Trace
+from .._lanes import LANES, load, splat, total
+from .._numerics import compiled, exp_negative, padded
 from ..box import box_mass
 from ..problem import InverseProblem
 from ..response import Response
-from ..sampling.mixture import N_PIECES, fit_mixture
+from ..sampling.level_sets import N_PIECES, fit_mixture
+from ..sampling.mixture import draw, log_density
+from ..sampling.stream import new_stream
 from ..sampling.target import Target, population, site_log_likelihood
 from ..trace import draws_of, log_noise_of
 
-N_PARTICLES = 1024
+# Per case: the larger number, where it takes no more than this many in all.
+N_PARTICLES, ALL_PARTICLES = (1024, 4096), 2**19
 MIN_EFFECTIVE = 30
 
 
@@ -26,9 +31,10 @@ def pointwise_log_likelihood(
     spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
     typical = target.noise_variance(log_noise.mean(axis=0))
     mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)
-    particles = mixture.draw(N_PARTICLES, rng)
+    size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
+    particles = draw(mixture, size, new_stream(rng))
     moments = target.response.moments(target.points(particles))
-    log_proposal = mixture.log_density(particles) + mixture.log_normaliser + np.log(N_PARTICLES)
+    log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
 
     out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
     for s, (m, C) in enumerate(zip(means, covs, strict=True)):
@@ -36,12 +42,9 @@ def pointwise_log_likelihood(
             noise = target.noise_variance(log_noise[s])
             base = site_log_likelihood(particles, target.case, target.observed, noise, *moments)
             base -= log_proposal
-        log_weight = base + population(particles, m, C)
-        top = log_weight.max(axis=1, keepdims=True)
-        weight = np.exp(log_weight - top)
-        total = weight.sum(axis=1)
-        out[s] = top[:, 0] + np.log(total) - np.linalg.slogdet(2 * np.pi * C)[1] / 2
-        effective += total**2 / (weight**2).sum(axis=1) / len(means)
+        log_mass, count = _log_sums(base + population(particles, m, C))
+        out[s] = log_mass - np.linalg.slogdet(2 * np.pi * C)[1] / 2
+        effective += count / len(means)
         if problem.truncated:
             out[s] -= np.log(box_mass(m, np.linalg.cholesky(C), np.zeros(m.size), np.ones(m.size)))
     if effective.min() < MIN_EFFECTIVE:
@@ -52,3 +55,19 @@ def pointwise_log_likelihood(
             stacklevel=3,
         )
     return out
+
+
+@compiled
+def _log_sums(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per padded row, the logarithm of the weights' sum, and their effective number."""
+    log_mass, count = np.empty(len(log_weight)), np.empty(len(log_weight))
+    for g in range(log_mass.size):
+        top, mass, square = -np.inf, splat(0.0), splat(0.0)
+        for value in log_weight[g]:
+            top = value if value > top else top
+        for at in range(0, log_weight.shape[1], LANES):
+            weight = exp_negative(load(log_weight, (g, at)) - top)
+            mass, square = mass + weight, square + weight * weight
+        log_mass[g] = top + np.log(total(mass))
+        count[g] = total(mass) ** 2 / total(square) if top > -np.inf else 0.0
+    return log_mass, count

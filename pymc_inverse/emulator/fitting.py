@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.stats import qmc
 
+from .._numerics import padded
 from .kernels import KERNELS, correlation
 from .predictor import trend_terms
 
@@ -152,10 +153,10 @@ def solve(
 
 def _correlations(z: np.ndarray, hyper: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:
     n = z.shape[1]
-    matrix, slope = np.empty((n, n)), np.empty((n, n))
-    correlation(KERNELS.index(hyper.kernel), 1 / hyper.length, z, z, matrix, slope)
-    matrix.flat[:: n + 1] += hyper.nugget
-    return matrix, slope
+    columns, (matrix, slope) = np.zeros((len(z), padded(n))), np.empty((2, n, padded(n)))
+    columns[:, :n] = z
+    correlation(KERNELS.index(hyper.kernel), 1 / hyper.length, columns, columns, matrix, slope)
+    return matrix[:, :n] + hyper.nugget * np.eye(n), slope[:, :n]
 
 
 def _factorise(matrix: np.ndarray) -> np.ndarray:

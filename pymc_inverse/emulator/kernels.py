@@ -1,38 +1,50 @@
 """Stationary correlation functions of the squared scaled distance."""
 
+from typing import Any
+
 import numpy as np
 
-from .._numerics import compiled, exp_negative
+from .._lanes import LANES, load, splat, sqrt, store
+from .._numerics import compiled, exp_negative, inlined
 
 KERNELS = ("matern32", "matern52", "squared_exponential")
 
-# From this many dimensions, matrix products beat a pass over the pairs per dimension.
-GEMM_WIDTH = 4
+
+@inlined
+def kernel(kind: int, squared: Any) -> tuple[Any, Any]:
+    """k(r²) and 2 dk/dr² for lanes of r²; `kind` is a position in `KERNELS`."""
+    if kind == 2:
+        decay = exp_negative(-0.5 * squared)
+        return decay, 0.0 - decay
+    s = sqrt((3.0 + 2 * kind) * squared)
+    decay = exp_negative(0.0 - s)
+    first = decay + s * decay
+    if kind == 0:
+        return first, -3.0 * decay
+    return first + 5 / 3 * squared * decay, -5 / 3 * first
 
 
 @compiled
-def correlate(kind: int, values: np.ndarray, slope: np.ndarray) -> None:
-    """Overwrite the squared distances r² in `values` with k(r²), and `slope` with 2 dk/dr².
-
-    Both arrays are flat, and `kind` is a position in `KERNELS`.
-    """
-    if kind == 0:
-        for i in range(values.size):
-            s = np.sqrt(3.0 * abs(values[i]))
-            decay = exp_negative(-s)
-            values[i] = (1.0 + s) * decay
-            slope[i] = -3.0 * decay
-    elif kind == 1:
-        for i in range(values.size):
-            s = np.sqrt(5.0 * abs(values[i]))
-            decay = exp_negative(-s)
-            values[i] = (1.0 + s + s * s / 3.0) * decay
-            slope[i] = -5.0 / 3.0 * (1.0 + s) * decay
-    else:
-        for i in range(values.size):
-            decay = exp_negative(-0.5 * values[i])
-            values[i] = decay
-            slope[i] = -decay
+def distances(
+    inverse_length: np.ndarray, rows: np.ndarray, columns: np.ndarray, n_rows: int, out: np.ndarray
+) -> None:
+    """Fill `out[:n_rows]` with r² between the points `rows`, (Q, ·), and the padded `columns`."""
+    scaled = np.empty((rows.shape[0], LANES))
+    for at in range(0, columns.shape[1], LANES):
+        for k in range(rows.shape[0]):
+            store(scaled, (k, 0), inverse_length[k] * load(columns, (k, at)))
+        # Two rows at a time, so that neither sum waits on its own last term.
+        for a in range(0, n_rows, 2):
+            b = min(a + 1, n_rows - 1)
+            first = second = splat(0.0)
+            for k in range(rows.shape[0]):
+                column = load(scaled, (k, 0))
+                gap = column - inverse_length[k] * rows[k, a]
+                first += gap * gap
+                gap = column - inverse_length[k] * rows[k, b]
+                second += gap * gap
+            store(out, (a, at), first)
+            store(out, (b, at), second)
 
 
 @compiled
@@ -44,29 +56,10 @@ def correlation(
     values: np.ndarray,
     slope: np.ndarray,
 ) -> None:
-    """Fill `values` and `slope`, (A, B), for the points `rows`, (Q, A), and `columns`, (Q, B)."""
-    n_rows, n_columns = values.shape
-    width = rows.shape[0]
-    if width < GEMM_WIDTH:
-        for a in range(n_rows):
-            for b in range(n_columns):
-                values[a, b] = 0.0
-            for k in range(width):
-                centre, weight = rows[k, a], inverse_length[k] ** 2
-                for b in range(n_columns):
-                    gap = columns[k, b] - centre
-                    values[a, b] += weight * gap * gap
-    else:
-        # |a - b|² = -2 a·b + |a|² + |b|², as one matrix product.
-        left, right = np.zeros((width + 2, n_rows)), np.zeros((width + 2, n_columns))
-        left[width], right[width + 1] = 1.0, 1.0
-        for k in range(width):
-            weight = inverse_length[k] ** 2
-            for a in range(n_rows):
-                left[k, a] = -2 * weight * rows[k, a]
-                left[width + 1, a] += weight * rows[k, a] ** 2
-            for b in range(n_columns):
-                right[k, b] = columns[k, b]
-                right[width, b] += weight * columns[k, b] ** 2
-        np.dot(left.T, right, values)
-    correlate(kind, values.reshape(values.size), slope.reshape(slope.size))
+    """Fill `slope`, (A, B), and the first A rows of `values` with `kernel` of the `distances`."""
+    distances(inverse_length, rows, columns, slope.shape[0], values)
+    for a in range(slope.shape[0]):
+        for at in range(0, slope.shape[1], LANES):
+            value, change = kernel(kind, load(values, (a, at)))
+            store(values, (a, at), value)
+            store(slope, (a, at), change)

@@ -7,17 +7,19 @@ With φ(z) the N correlations of z to the runs followed by its T trend terms, ea
 
 where s_a is +1 for a run and -1 for a trend term, whose uncertainty adds to the covariance.
 A predictor is only data, so one compilation serves every design, kernel and trend.
+Work arrays hold a point per column, and are padded to a whole number of lanes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics import compiled
+from .._lanes import LANES, if_less, load, splat, store
+from .._numerics import FULL, LOWER, add_product, compiled, inlined, padded
 from .kernels import correlation
 
-# Points per block: the work arrays then stay in the processor's cache.
-BLOCK = 128
+# Values in a block's φ: the work arrays then stay in the processor's cache.
+BLOCK = 1024
 
 
 class Predictor(NamedTuple):
@@ -29,16 +31,17 @@ class Predictor(NamedTuple):
     inverse_length: np.ndarray  # (p, Q)
     variance: np.ndarray  # (p,)
     weights: np.ndarray  # (p, N + T)
-    whiten: np.ndarray  # (p, N + T, N + T)
+    whiten: np.ndarray  # (p, N + T, N + T), lower triangular
 
 
 @compiled
 def coordinates(predictor: Predictor, points: np.ndarray) -> np.ndarray:
-    """Turn points (B, Q) into the predictor's coordinates (Q, B)."""
-    z = np.empty((points.shape[1], points.shape[0]))
+    """Turn points (B, Q) into the predictor's coordinates (Q, padded B)."""
+    z = np.zeros((points.shape[1], padded(points.shape[0])))
     for k in range(z.shape[0]):
-        for b in range(z.shape[1]):
-            z[k, b] = (points[b, k] - predictor.offset[k]) * predictor.stretch[k]
+        offset, stretch = predictor.offset[k], predictor.stretch[k]
+        for b in range(points.shape[0]):
+            z[k, b] = (points[b, k] - offset) * stretch
     return z
 
 
@@ -59,17 +62,15 @@ def features(
     predictor: Predictor, j: int, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For output j at z: the mean (B,), φ (N + T, B) and the kernel's slopes (N, B)."""
-    n_runs, size = predictor.design.shape[1], z.shape[1]
-    phi = np.empty((predictor.weights.shape[1], size))
-    slope = np.empty((n_runs, size))
-    kind, inverse_length = predictor.kind[j], predictor.inverse_length[j]
-    correlation(kind, inverse_length, predictor.design, z, phi[:n_runs], slope)
+    n_runs, size, weights = predictor.design.shape[1], z.shape[1], predictor.weights
+    mean, phi, slope = np.empty(size), np.empty((weights.shape[1], size)), np.empty((n_runs, size))
+    correlation(predictor.kind[j], predictor.inverse_length[j], predictor.design, z, phi, slope)
     trend_terms(predictor.terms, z, phi[n_runs:])
-    mean = np.zeros(size)
-    for a in range(phi.shape[0]):
-        weight = predictor.weights[j, a]
-        for b in range(size):
-            mean[b] += weight * phi[a, b]
+    for at in range(0, size, LANES):
+        centre = splat(0.0)
+        for a in range(phi.shape[0]):
+            centre += weights[j, a] * load(phi, (a, at))
+        store(mean, (at,), centre)
     return mean, phi, slope
 
 
@@ -79,189 +80,81 @@ def expand(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`features`, with u in place of φ."""
     mean, phi, slope = features(predictor, j, z)
-    return mean, np.dot(predictor.whiten[j], phi), slope
+    u = np.zeros(phi.shape)
+    add_product(predictor.whiten[j], phi, 1.0, LOWER, u)
+    return mean, u, slope
 
 
 @compiled
 def signed(predictor: Predictor, u: np.ndarray) -> np.ndarray:
     """s_a u_a."""
-    out = np.empty_like(u)
+    out = np.empty(u.shape)
     for a in range(u.shape[0]):
         sign = 1.0 if a < predictor.design.shape[1] else -1.0
-        for b in range(u.shape[1]):
-            out[a, b] = sign * u[a, b]
+        for at in range(0, u.shape[1], LANES):
+            store(out, (a, at), sign * load(u, (a, at)))
     return out
+
+
+@inlined
+def explained(first: np.ndarray, a: int, second: np.ndarray, b: int, n_runs: int) -> Any:
+    """Σ s u u', lane by lane, between the columns from a of one u and from b of another."""
+    total = splat(0.0)
+    for s in range(n_runs):
+        total += load(first, (s, a)) * load(second, (s, b))
+    for s in range(n_runs, first.shape[0]):
+        total -= load(first, (s, a)) * load(second, (s, b))
+    return total
 
 
 @compiled
 def variance_of(predictor: Predictor, j: int, u: np.ndarray) -> np.ndarray:
-    left = np.ones(u.shape[1])
-    for a in range(u.shape[0]):
-        sign = 1.0 if a < predictor.design.shape[1] else -1.0
-        for b in range(u.shape[1]):
-            left[b] -= sign * u[a, b] * u[a, b]
-    for b in range(left.size):
-        left[b] = predictor.variance[j] * max(left[b], 0.0)
-    return left
+    out = np.empty(u.shape[1])
+    for at in range(0, out.size, LANES):
+        left = 1.0 - explained(u, at, u, at, predictor.design.shape[1])
+        store(out, (at,), predictor.variance[j] * if_less(left, 0.0, 0.0, left))
+    return out
 
 
 @compiled
 def covariance_of(
     predictor: Predictor,
     j: int,
+    n_rows: int,
     z_rows: np.ndarray,
     signed_rows: np.ndarray,
     z_columns: np.ndarray,
     u_columns: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance (A, B) of two expanded sets of points, and the kernel's slopes."""
-    explained = np.dot(signed_rows.T, u_columns)
-    cov, slope = np.empty_like(explained), np.empty_like(explained)
+    """The covariance (n_rows, B) of two expanded sets of points, and the kernel's slopes."""
+    shape, variance = (n_rows, z_columns.shape[1]), predictor.variance[j]
+    cov, slope = np.empty(shape), np.empty(shape)
     correlation(predictor.kind[j], predictor.inverse_length[j], z_rows, z_columns, cov, slope)
-    variance = predictor.variance[j]
-    for a in range(cov.shape[0]):
-        for b in range(cov.shape[1]):
-            cov[a, b] = variance * (cov[a, b] - explained[a, b])
+    add_product(signed_rows.T, u_columns, -1.0, FULL, cov)
+    for a in range(n_rows):
+        for at in range(0, shape[1], LANES):
+            store(cov, (a, at), variance * load(cov, (a, at)))
     return cov, slope
 
 
-@compiled
-def _add_kernel_gradient(
-    inverse_length: np.ndarray,
-    others: np.ndarray,
-    z: np.ndarray,
-    slope: np.ndarray,
-    cotangent: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add Σ_a cotangent * slope * (z - others) / length² to `out`, overwriting `cotangent`."""
-    total = np.zeros(z.shape[1])
-    for a in range(slope.shape[0]):
-        for b in range(total.size):
-            cotangent[a, b] *= slope[a, b]
-            total[b] += cotangent[a, b]
-    moment = np.dot(others, cotangent[: slope.shape[0]])
-    for k in range(z.shape[0]):
-        weight = inverse_length[k] ** 2
-        for b in range(total.size):
-            out[k, b] += weight * (total[b] * z[k, b] - moment[k, b])
-
-
-@compiled
-def pull_back_features(
-    predictor: Predictor, j: int, z: np.ndarray, slope: np.ndarray, cotangent: np.ndarray
-) -> np.ndarray:
-    """The gradient (Q, B), with respect to z, of Σ cotangent * φ(z); spoils `cotangent`."""
-    out = np.zeros_like(z)
-    _add_kernel_gradient(predictor.inverse_length[j], predictor.design, z, slope, cotangent, out)
-    for t in range(predictor.terms.shape[0]):
-        row = cotangent[slope.shape[0] + t]
-        for side in range(2):
-            k, other = predictor.terms[t, side], predictor.terms[t, 1 - side]
-            if k >= 0:
-                for b in range(z.shape[1]):
-                    out[k, b] += row[b] * (z[other, b] if other >= 0 else 1.0)
-    return out
-
-
-@compiled
-def mean_gradient(
-    predictor: Predictor, j: int, z: np.ndarray, slope: np.ndarray, scratch: np.ndarray
-) -> np.ndarray:
-    """The gradient (Q, B) of the mean with respect to z; `scratch` has the shape of φ."""
-    for a in range(scratch.shape[0]):
-        weight = predictor.weights[j, a]
-        for b in range(scratch.shape[1]):
-            scratch[a, b] = weight
-    return pull_back_features(predictor, j, z, slope, scratch)
-
-
-@compiled
-def pull_back_joint(
-    predictor: Predictor,
-    j: int,
-    z: np.ndarray,
-    signed_u: np.ndarray,
-    slope: np.ndarray,
-    pair_slope: np.ndarray,
-    d_mean: np.ndarray,
-    d_cov: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add to `out`, (B, Q), the gradient of d_mean · mean + Σ d_cov * cov for output j."""
-    size = z.shape[1]
-    both = np.empty((size, size))
-    for a in range(size):
-        for b in range(size):
-            both[a, b] = predictor.variance[j] * (d_cov[a, b] + d_cov[b, a])
-    cotangent = np.dot(predictor.whiten[j].T, np.dot(signed_u, both))
-    for a in range(cotangent.shape[0]):
-        for b in range(size):
-            cotangent[a, b] = predictor.weights[j, a] * d_mean[b] - cotangent[a, b]
-    gradient = pull_back_features(predictor, j, z, slope, cotangent)
-    _add_kernel_gradient(predictor.inverse_length[j], z, z, pair_slope, both, gradient)
-    for b in range(size):
-        for k in range(z.shape[0]):
-            out[b, k] += gradient[k, b] * predictor.stretch[k]
+@inlined
+def block_size(predictor: Predictor) -> int:
+    return padded(BLOCK // predictor.weights.shape[1] + 1)
 
 
 @compiled
 def moments(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance, both (B, p), at points (B, Q)."""
-    shape = (points.shape[0], predictor.variance.size)
+    shape, block = (points.shape[0], predictor.variance.size), block_size(predictor)
     mean, variance = np.empty(shape), np.empty(shape)
-    for start in range(0, shape[0], BLOCK):
-        z = coordinates(predictor, points[start : start + BLOCK])
+    for start in range(0, shape[0], block):
+        z = coordinates(predictor, points[start : start + block])
         for j in range(shape[1]):
             centre, u, _ = expand(predictor, j, z)
             spread = variance_of(predictor, j, u)
-            for b in range(centre.size):
+            for b in range(min(block, shape[0] - start)):
                 mean[start + b, j], variance[start + b, j] = centre[b], spread[b]
     return mean, variance
-
-
-@compiled
-def linearise(
-    predictor: Predictor, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """`moments`, followed by their gradients, both (B, p, Q)."""
-    size, width = points.shape
-    p = predictor.variance.size
-    mean, variance = np.empty((size, p)), np.empty((size, p))
-    d_mean, d_variance = np.empty((size, p, width)), np.empty((size, p, width))
-    for start in range(0, size, BLOCK):
-        z = coordinates(predictor, points[start : start + BLOCK])
-        for j in range(p):
-            centre, u, slope = expand(predictor, j, z)
-            spread = variance_of(predictor, j, u)
-            cotangent = np.dot(predictor.whiten[j].T, signed(predictor, u))
-            explained = pull_back_features(predictor, j, z, slope, cotangent)
-            gradient = mean_gradient(predictor, j, z, slope, cotangent)
-            factor = -2.0 * predictor.variance[j]
-            for b in range(centre.size):
-                mean[start + b, j], variance[start + b, j] = centre[b], spread[b]
-                for k in range(width):
-                    d_mean[start + b, j, k] = gradient[k, b] * predictor.stretch[k]
-                    d_variance[start + b, j, k] = factor * explained[k, b] * predictor.stretch[k]
-    return mean, variance, d_mean, d_variance
-
-
-@compiled
-def linearise_mean(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (B, p) and its gradient (B, p, Q): O(N) a point, where the variance is O(N²)."""
-    size, width = points.shape
-    p = predictor.variance.size
-    mean, d_mean = np.empty((size, p)), np.empty((size, p, width))
-    for start in range(0, size, BLOCK):
-        z = coordinates(predictor, points[start : start + BLOCK])
-        for j in range(p):
-            centre, phi, slope = features(predictor, j, z)
-            gradient = mean_gradient(predictor, j, z, slope, phi)
-            for b in range(centre.size):
-                mean[start + b, j] = centre[b]
-                for k in range(width):
-                    d_mean[start + b, j, k] = gradient[k, b] * predictor.stretch[k]
-    return mean, d_mean
 
 
 @compiled
@@ -272,23 +165,8 @@ def covariance(predictor: Predictor, rows: np.ndarray, columns: np.ndarray) -> n
     for j in range(out.shape[0]):
         left = signed(predictor, expand(predictor, j, z_rows)[1])
         right = expand(predictor, j, z_columns)[1]
-        cov = covariance_of(predictor, j, z_rows, left, z_columns, right)[0]
-        for a in range(cov.shape[0]):
-            for b in range(cov.shape[1]):
+        cov = covariance_of(predictor, j, out.shape[1], z_rows, left, z_columns, right)[0]
+        for a in range(out.shape[1]):
+            for b in range(out.shape[2]):
                 out[j, a, b] = cov[a, b]
-    return out
-
-
-@compiled
-def pull_back(
-    predictor: Predictor, points: np.ndarray, d_mean: np.ndarray, d_cov: np.ndarray
-) -> np.ndarray:
-    """The gradient (B, Q) of Σ d_mean * mean + Σ d_cov * cov; (p, B) and (p, B, B)."""
-    z = coordinates(predictor, points)
-    out = np.zeros(points.shape)
-    for j in range(predictor.variance.size):
-        _, u, slope = expand(predictor, j, z)
-        signed_u = signed(predictor, u)
-        pair_slope = covariance_of(predictor, j, z, signed_u, z, u)[1]
-        pull_back_joint(predictor, j, z, signed_u, slope, pair_slope, d_mean[j], d_cov[j], out)
     return out

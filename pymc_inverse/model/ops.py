@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._compat import with_pullback
 from .._numerics import compiled
+from ..emulator.gradients import linearise, pull_back
 from ..emulator.kriging import Kriging
-from ..emulator.predictor import Predictor, covariance, linearise, moments, pull_back
+from ..emulator.predictor import Predictor, covariance, moments
 from ..response import Exact
 from ..scales import column_to_working
 

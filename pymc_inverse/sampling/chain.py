@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..response import Emulated
 from .conjugate import NIW, rejected_draws
 from .hamiltonian import HamiltonianMove
-from .likelihood import log_likelihood, marginal_log_likelihood
+from .likelihood import coupling
 from .mixture import Mixture
 from .noise import update_noise
 from .particles import ParticleMove
 from .sites import update_sites
+from .stream import new_stream
 from .target import State, Target
 
 MOVES = ("site", "particle", "hamiltonian")
@@ -27,6 +29,7 @@ class Chain:
         self, target: Target, state: State, rng: np.random.Generator, extra: ExtraTerm | None = None
     ) -> None:
         self.target, self.state, self.rng, self.extra = target, state, rng, extra
+        self.stream = new_stream(rng)
         self.mixture: Mixture | None = None
         self.tries = 1
         self.site_share = 1.0  # of the sweeps that update each case on its own
@@ -37,8 +40,24 @@ class Chain:
 
     def advance(self, sweeps: int | None = None) -> None:
         """The sweeps that make one draw."""
-        for _ in range(sweeps or self.sweeps):
-            self.sweep()
+        sweeps = sweeps or self.sweeps
+        if self.is_plain:
+            self.move_sites(sweeps)
+            self.move_population(self.target.prior)
+        else:
+            for _ in range(sweeps):
+                self.sweep()
+
+    @property
+    def is_conjugate(self) -> bool:
+        return self.extra is None and not self.target.truncated
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether sweeps are only single cases and the Gibbs step, and so one compiled loop."""
+        more = self.particles, self.hamiltonian, self.target.noise_log_sd
+        emulated = isinstance(self.target.response, Emulated)
+        return emulated and self.is_conjugate and all(part is None for part in more)
 
     def sweep(self, watch: Callable[[str, float], None] = lambda move, rate: None) -> None:
         """Apply each move once, calling `watch` with its name and acceptance afterwards."""
@@ -67,35 +86,36 @@ class Chain:
         return target.prior.given(rejected_draws(state.m, state.C, target.n_cases, self.rng))
 
     def move_population(self, prior: NIW) -> bool:
-        m, C = prior.given(self.state.x).draw(self.rng)
+        m, C = prior.draw(self.state.x, self.stream)
         return self._accept(replace(self.state, m=m, C=C))
 
-    def move_sites(self) -> float:
-        self.state, rate = update_sites(self.target, self.state, self.mixture, self.tries, self.rng)
+    def move_sites(self, sweeps: int = 1) -> float:
+        self.state, rate = update_sites(
+            self.target,
+            self.state,
+            self.mixture,
+            self.tries,
+            self.stream,
+            sweeps,
+            self.is_conjugate,
+        )
         self._rates["site"].append(rate)
         return rate
 
     def move_particles(self, move: ParticleMove, prior: NIW) -> float:
-        proposal, rate = move(self.state, prior, self.rng)
+        proposal, rate = move(self.state, prior, self.stream)
         correction = 0.0
         if self.target.joint:
-            correction = self._coupling(proposal) - self._coupling(self.state)
-        if not self._accept(proposal, correction):
-            move.undo()
-            rate = 0.0
+            correction = coupling(self.target, proposal) - coupling(self.target, self.state)
+        rate *= self._accept(proposal, correction)
         self._rates["particle"].append(rate)
         return rate
 
     def move_hamiltonian(self, move: HamiltonianMove, prior: NIW) -> float:
-        proposal, rate = move(self.state, prior, self.rng)
+        proposal, rate = move(self.state, prior, self.rng, self.stream)
         rate *= self._accept(proposal)
         self._rates["hamiltonian"].append(rate)
         return rate
-
-    def _coupling(self, state: State) -> float:
-        """What joint emulator error adds to the marginal log-likelihood."""
-        arguments = self.target, state.x, state.log_noise
-        return log_likelihood(*arguments) - marginal_log_likelihood(*arguments)
 
     def _accept(self, proposal: State, correction: float = 0.0) -> bool:
         """Correct a reversible move for the terms of the posterior that it left out."""

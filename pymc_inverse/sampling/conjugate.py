@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import cholesky, compiled, invert_lower
+from .stream import gamma, normals
 
 # Rejected draws per accepted one beyond which a truncated population is given up.
 MAX_REJECTIONS = 5000
@@ -21,11 +22,9 @@ class NIW(NamedTuple):
         mu, scale = update(self.mu, self.a, self.scale, x)
         return NIW(mu, self.a + len(x), scale, self.nu + len(x))
 
-    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        q = self.mu.size
-        # Scalar calls: the array form of chisquare spends 10 µs checking its argument.
-        chi2 = np.array([rng.chisquare(self.nu - k) for k in range(q)])
-        return _draw(self.mu, self.a, self.scale, chi2, rng.standard_normal((q + 1, q)))
+    def draw(self, x: np.ndarray, stream: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(m, C) given the rows of x, of which there may be none."""
+        return draw_population(*self, x, stream)
 
 
 @compiled
@@ -51,19 +50,54 @@ def update(
 
 
 @compiled
-def _draw(
-    mu: np.ndarray, a: float, scale: np.ndarray, chi2: np.ndarray, normal: np.ndarray
+def include(mu: np.ndarray, a: float, scale: np.ndarray, x: np.ndarray, sign: float) -> float:
+    """`update` in place by one input, or with a sign of -1 take it out again. Returns the new a."""
+    for k in range(mu.size):
+        for h in range(mu.size):
+            scale[k, h] += sign * a / (a + sign) * (x[k] - mu[k]) * (x[h] - mu[h])
+    for k in range(mu.size):
+        mu[k] += sign * (x[k] - mu[k]) / (a + sign)
+    return a + sign
+
+
+@compiled
+def add_predictive(
+    mu: np.ndarray, a: float, scale: np.ndarray, nu: float, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Add the Student log-density of a further input, up to a constant, for each column of x."""
+    factor, z = cholesky(scale), np.empty(mu.size)
+    for c in range(out.size):
+        squared = 0.0
+        for k in range(mu.size):
+            gap = x[k, c] - mu[k]
+            for h in range(k):
+                gap -= factor[k, h] * z[h]
+            z[k] = gap / factor[k, k]
+            squared += z[k] * z[k]
+        out[c] -= 0.5 * (nu + 1) * np.log(1 + a / (a + 1) * squared)
+
+
+@compiled
+def draw_population(
+    mu: np.ndarray, a: float, scale: np.ndarray, nu: float, x: np.ndarray, stream: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    q = mu.size
-    bartlett = normal[:q].copy()
+    """By Bartlett's decomposition."""
+    (n, q), (m, spread) = x.shape, update(mu, a, scale, x)
+    normal = normals(stream, (q + 1) * q).reshape(q + 1, q)
     for k in range(q):
-        bartlett[k, k] = np.sqrt(chi2[k])
-    root = np.dot(cholesky(scale), invert_lower(bartlett).T)
-    m = mu.copy()
+        normal[k, k] = np.sqrt(2 * gamma(stream, (nu + n - k) / 2))
+    factor, inverse = cholesky(spread), invert_lower(normal[:q])
+    root, C = np.zeros((q, q)), np.zeros((q, q))
     for k in range(q):
         for h in range(q):
-            m[k] += root[k, h] * normal[q, h] / np.sqrt(a)
-    return m, np.dot(root, root.T)
+            for s in range(q):
+                root[k, h] += factor[k, s] * inverse[h, s]
+            m[k] += root[k, h] * normal[q, h] / np.sqrt(a + n)
+        for h in range(k + 1):
+            for s in range(q):
+                C[k, h] += root[k, s] * root[h, s]
+            C[h, k] = C[k, h]
+    return m, C
 
 
 def rejected_draws(m: np.ndarray, C: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

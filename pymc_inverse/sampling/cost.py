@@ -1,30 +1,49 @@
 """The work in a chain's moves, counted rather than timed so that a seed fixes every choice."""
 
+from .._lanes import LANES
 from ..response import Emulated
 from .chain import Chain
-from .particles import N_PARTICLES, N_REFRESHED, N_STEPS
+from .particles import N_PARTICLES, N_STEPS
+
+LONG_CALL = 50
 
 
 def move_costs(chain: Chain) -> dict[str, float]:
     """Roughly, the microseconds per sweep of each move in use."""
     target = chain.target
-    n, p = target.observed.shape
+    (n, p), q = target.observed.shape, target.q
     # Per row: the response, its gradient, the gradient of its mean, and the joint covariance.
     value, coupled = 0.05 * p, 0.0
-    slope = mean_slope = value * (target.q + 1)
+    slope = mean_slope = value * (q + 1)
     if isinstance(target.response, Emulated):
         size = target.response.predictor.weights.shape[1]
-        value, mean_slope = p * size * (0.003 + 4e-5 * size), 0.004 * p * size
-        slope = 2.2 * value
-        coupled = target.joint * p * n * (0.003 + 4e-5 * (n + size))
+        value, mean_slope = p * (0.012 + size * (0.0016 + 2.5e-5 * size)), 0.0026 * p * size
+        slope = 2.5 * value
+        coupled = target.joint * p * (0.09 + n * (0.0017 + 5e-5 * (n + size)))
+    # Per case: drawing a candidate, and a Student or normal density of it.
+    drawing, density = 0.006 * q, 0.0002 + 0.00008 * q * (q + 1)
+    n_pieces = 0 if chain.mixture is None else chain.mixture.height.shape[1]
     costs = {}
     if chain.site_share:
-        each = (chain.tries + 1) * (0.15 + value + coupled) + 25 * coupled
-        costs["site"] = chain.site_share * (60 + n * each)
+        tries = chain.tries + 1
+        proposing = target.n_cases * (0.2 + tries * drawing + LANES * n_pieces * density)
+        each = LANES * (value + coupled) + 3 * coupled if target.joint else tries * value
+        costs["site"] = chain.site_share * (15 * (not chain.is_plain) + proposing + n * each)
     if chain.particles is not None:
-        weighing = 0.001 * N_STEPS * N_PARTICLES * (1 + target.q**2 / 8) * target.n_cases
-        costs["particle"] = 80 + weighing + n * (N_REFRESHED * (0.15 + value) + 8 * coupled)
+        weighing = target.n_cases * (drawing + n_pieces * density + N_STEPS * (density + 0.0007))
+        costs["particle"] = 40 + N_PARTICLES * (weighing + n * value) + 2 * n * (value + coupled)
     if (move := chain.hamiltonian) is not None:
-        force = slope + 5 * coupled if move.frozen is None else mean_slope
-        costs["hamiltonian"] = 80 + move.n_steps * (15 + n * (force + 0.01 * target.q))
+        force = slope + 1.7 * coupled if move.frozen is None else mean_slope
+        costs["hamiltonian"] = 50 + move.n_steps * (10 + n * (force + 0.005 * q * q))
     return costs
+
+
+def suits_threads(chain: Chain, sweeps: int | None) -> bool:
+    """Whether compiled calls last long enough to outweigh the wait for the interpreter's lock."""
+    if not isinstance(chain.target.response, Emulated):
+        return False  # a user's function need not be safe in threads
+    cost = sum(move_costs(chain).values())
+    if chain.is_plain:
+        return cost * (sweeps or chain.sweeps) > 2 * LONG_CALL
+    steps = 0 if chain.hamiltonian is None else chain.hamiltonian.n_steps
+    return cost > (8 + 3 * steps) * LONG_CALL

@@ -17,7 +17,10 @@ from .target import State, Target
 # The caps depend on the trajectory alone, and equally on its reverse, so the move stays exact.
 MAX_BOUNCES = 200
 MAX_STEPS = 192
-TARGET_ACCEPTANCE = 0.75
+TARGET_ACCEPTANCE = 0.8
+# Blanes, Casas and Sanz-Serna's three-stage integrator, which takes longer steps than the leapfrog.
+KICKS = (0.713280658, 1.143359671, 1.143359671)
+DRIFTS = (0.888585128, 1.222829744, 0.888585128)
 
 
 class HamiltonianMove:
@@ -52,7 +55,7 @@ class HamiltonianMove:
     @property
     def n_steps(self) -> float:
         """The mean length of a trajectory."""
-        return float(np.clip(self.duration / self.step, 2, MAX_STEPS))
+        return float(np.clip(self.duration / self.step, len(KICKS), MAX_STEPS))
 
     @property
     def stalled(self) -> bool:
@@ -67,7 +70,9 @@ class HamiltonianMove:
         velocity = (self.inverse @ force[..., None])[..., 0]
         return force - self.shared @ velocity.sum(axis=0), velocity
 
-    def __call__(self, state: State, prior: NIW, rng: np.random.Generator) -> tuple[State, float]:
+    def __call__(
+        self, state: State, prior: NIW, rng: np.random.Generator, stream: np.ndarray
+    ) -> tuple[State, float]:
         """The new state and the acceptance probability."""
         x, log_noise, change, gain = self._trajectory(state, prior, rng)
         rate = self.rate = _probability(change)
@@ -76,7 +81,7 @@ class HamiltonianMove:
             rate = _probability(change - gain + log_likelihood(self.target, x, log_noise) - before)
         if rng.random() >= rate:
             x, log_noise = state.x, state.log_noise
-        m, C = prior.given(x).draw(rng)
+        m, C = prior.draw(x, stream)
         return replace(state, x=x, m=m, C=C, log_noise=log_noise), rate
 
     def _trajectory(
@@ -88,7 +93,7 @@ class HamiltonianMove:
         momentum = self.draw_momentum(rng)[0]
         spin = rng.standard_normal(log_noise.size) * np.sqrt(self.noise_inverse)  # a velocity
         length, jitter = rng.random(2)
-        n_steps = max(1, round(self.n_steps * (0.5 + length)))
+        n_steps = len(KICKS) * max(1, round(self.n_steps * (0.5 + length) / len(KICKS)))
         # Occasional short steps get through stiff regions that reject the usual ones.
         step = self.step * (0.2 if jitter < 0.1 else 0.65 + 0.6 * jitter)
         force = self.frozen or partial(gradient, target)
@@ -109,11 +114,12 @@ class HamiltonianMove:
         value, d_points, d_noise = force(x, log_noise)
         first, energy = value, leapfrog(0.0, 0.0)
         for t in range(n_steps):
-            diverged = not leapfrog(step if t else step / 2, step) < np.inf
+            kick, drift = step * KICKS[t % len(KICKS)], step * DRIFTS[t % len(KICKS)]
+            diverged = not leapfrog(kick if t else kick / 2, drift) < np.inf
             if diverged or (free_noise and abs(log_noise).max() > 50):
                 return x, log_noise, -np.inf, 0.0
             value, d_points, d_noise = force(x, log_noise)
-        return x, log_noise, energy - leapfrog(step / 2, 0.0), value - first
+        return x, log_noise, energy - leapfrog(step * KICKS[0] / 2, 0.0), value - first
 
     def adapt(self, gain: float) -> None:
         self.step = min(self.step * np.exp(gain * (self.rate - TARGET_ACCEPTANCE)), 1.5)

@@ -3,21 +3,24 @@
 import numpy as np
 
 from .._numerics import LOG_2PI, compiled
-from ..emulator.predictor import Predictor, covariance, linearise_mean
+from ..emulator.gradients import linearise_mean
+from ..emulator.predictor import Predictor, covariance
 from ..response import Emulated
 from . import joint
-from .mixture import information
+from .level_sets import information
 from .target import State, Target, as_candidates
 
 
 def log_likelihood(target: Target, x: np.ndarray, log_noise: np.ndarray) -> float:
     if target.joint:
-        return _joint(target, x, log_noise, False)[0]
-    return marginal_log_likelihood(target, x, log_noise)
-
-
-def marginal_log_likelihood(target: Target, x: np.ndarray, log_noise: np.ndarray) -> float:
+        return joint.log_likelihoods(*_joint_arguments(target, x, log_noise))[0]
     return target.site_log_likelihood(as_candidates(x), target.noise_variance(log_noise)).sum()
+
+
+def coupling(target: Target, state: State) -> float:
+    """What joint emulator error adds to the marginal log-likelihood."""
+    value, marginal = joint.log_likelihoods(*_joint_arguments(target, state.x, state.log_noise))
+    return value - marginal
 
 
 def gradient(
@@ -25,8 +28,8 @@ def gradient(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, and its gradients in each row's point (n, q + q2) and the log-noise."""
     if target.joint:
-        return _joint(target, x, log_noise, True)[:3]
-    terms = target.response.linearise(target.points(as_candidates(x)))
+        return joint.gradient(*_joint_arguments(target, x, log_noise))[:3]
+    terms = target.response.linearise(target.points_at(x))
     return _marginal_gradient(target.observed, target.noise_variance(log_noise), *terms)
 
 
@@ -35,7 +38,7 @@ def curvature(target: Target, state: State) -> tuple[np.ndarray, np.ndarray]:
     x, noise = as_candidates(state.x), target.noise_variance(state.log_noise)
     mean, variance, d_mean, _ = target.response.linearise(target.points(x))
     if target.joint:
-        precision = _joint(target, state.x, state.log_noise, False)[3]
+        precision = joint.gradient(*_joint_arguments(target, state.x, state.log_noise))[3]
         variance = np.maximum(1 / np.where(precision > 0, precision, 1.0) - noise, 0)
     info = information(target.case, target.observed, noise, mean, variance, d_mean, x)[0]
     share = np.where(np.isnan(target.observed), 0, noise / (noise + variance))
@@ -52,7 +55,7 @@ class FrozenError:
     def __init__(self, target: Target, states: list[State]) -> None:
         assert isinstance(target.response, Emulated)
         self.target, self.predictor = target, target.response.predictor
-        points = [target.points(as_candidates(state.x)) for state in states]
+        points = [target.points_at(state.x) for state in states]
         noise, seen = target.noise_variance(states[0].log_noise).T, ~np.isnan(target.observed.T)
         if target.joint:
             cov = np.mean([covariance(self.predictor, z, z) for z in points], axis=0)
@@ -69,7 +72,7 @@ class FrozenError:
     def __call__(
         self, x: np.ndarray, log_noise: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        points = self.target.points(as_candidates(x))
+        points = self.target.points_at(x)
         value, d_points = _frozen_gradient(
             self.predictor, points, self.target.observed, self.precision
         )
@@ -97,12 +100,12 @@ def _frozen_gradient(
     return value, d_points
 
 
-def _joint(
-    target: Target, x: np.ndarray, log_noise: np.ndarray, slopes: bool
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+def _joint_arguments(
+    target: Target, x: np.ndarray, log_noise: np.ndarray
+) -> tuple[Predictor, np.ndarray, np.ndarray, np.ndarray]:
     assert isinstance(target.response, Emulated)
-    points, noise = target.points(as_candidates(x)), target.noise_variance(log_noise)
-    return joint.log_likelihood(target.response.predictor, points, target.observed, noise, slopes)
+    points, noise = target.points_at(x), target.noise_variance(log_noise)
+    return target.response.predictor, points, target.observed, noise
 
 
 @compiled

@@ -5,77 +5,154 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics import cholesky, compiled
+from ..emulator.predictor import Predictor, moments
 from ..response import Emulated
-from . import joint
-from .mixture import Mixture
-from .target import State, Target, as_candidates, population, support
+from . import coupled
+from .conjugate import NIW, draw_population
+from .mixture import Mixture, draw, log_density
+from .stream import normals, uniforms
+from .target import Rows, State, Target, points_of, population, site_log_likelihood, support
 
 
 def update_sites(
-    target: Target, state: State, mixture: Mixture | None, tries: int, rng: np.random.Generator
-) -> tuple[State, float]:
-    """One sweep in random order with `tries` proposals per case; also the share that moved.
-
-    Without a mixture the proposal is the paper's, N(m, C).
-    """
-    if mixture is None:
-        normal = rng.standard_normal((target.q, target.n_cases * tries))
-        fresh = (state.m[:, None] + cholesky(state.C) @ normal).reshape(target.q, -1, tries)
-    else:
-        fresh = mixture.draw(tries, rng)
-    candidates = np.concatenate([as_candidates(state.x), fresh], axis=2)
-    log_weight = support(candidates)
-    if mixture is not None:
-        log_weight += population(candidates, state.m, state.C) - mixture.log_density(candidates)
-    # Independent cases need no order.
-    order = rng.permutation(target.n_cases) if target.joint else None
-    uniform = rng.random((target.n_cases, 2))
-    chosen = select(target, state.log_noise, candidates, log_weight, order, uniform)
-    x = candidates[:, np.arange(target.n_cases), chosen].T.copy()
-    return replace(state, x=x), np.count_nonzero(chosen) / chosen.size
-
-
-def select(
     target: Target,
-    log_noise: np.ndarray,
-    candidates: np.ndarray,
-    log_weight: np.ndarray,
-    order: np.ndarray | None,
-    uniform: np.ndarray,
-) -> np.ndarray:
-    """Add the likelihood to `log_weight`, in place, and choose a candidate for each case."""
-    noise = target.noise_variance(log_noise)
-    if order is None:
-        log_weight += target.site_log_likelihood(candidates, noise)
-        check_finite(log_weight[:, 0].sum())
-        return _choose_each(log_weight, uniform)
-    assert isinstance(target.response, Emulated)
-    chosen, before = joint.sweep(
-        target.response.predictor,
-        target.points(candidates),
-        target.first_row,
-        target.observed,
-        noise,
-        log_weight,
-        order,
-        uniform,
-    )
-    check_finite(before)
-    return chosen
+    state: State,
+    mixture: Mixture | None,
+    tries: int,
+    stream: np.ndarray,
+    sweeps: int = 1,
+    conjugate: bool = False,
+) -> tuple[State, float]:
+    """A sweep with `tries` proposals per case; also the share that moved.
 
-
-def check_finite(log_likelihood: float) -> None:
-    if not np.isfinite(log_likelihood):
+    Without a mixture the proposal is the paper's, N(m, C), in random order. If (m, C) is
+    `conjugate` under the target's prior and H is emulated, there can be several `sweeps`, with
+    Gibbs steps between them.
+    """
+    rows, x, m, C = target.rows_given(state.log_noise), state.x, state.m, state.C
+    if isinstance(target.response, Emulated):
+        collapsed = conjugate and target.joint and mixture is not None
+        setting = target.response.predictor, rows, target.joint, target.prior, collapsed
+        x, m, C, moved, value = _sweeps(*setting, mixture, tries, sweeps, x, m, C, stream)
+    else:
+        candidates, log_weight = propose(x, m, C, mixture, tries, stream)
+        if mixture is not None:
+            log_weight += population(candidates, m, C)
+        log_weight += target.site_log_likelihood(candidates, rows.noise)
+        chosen, value = _choose_each(log_weight, uniforms(stream, 2 * target.n_cases))
+        x, moved = take(candidates, chosen), int(np.count_nonzero(chosen))
+    if not np.isfinite(value):
         raise FloatingPointError(
-            f"The log-likelihood of the chain's state is {log_likelihood}. Start X within its "
-            "bounds; if it is, noise_sd is below the emulator's rounding error, so raise it or "
-            "pass emulator_error='marginal'."
+            f"The log-likelihood of the chain's state is {value}. Start X within its bounds; if it "
+            "is, noise_sd is below the emulator's rounding error, so raise it or pass "
+            "emulator_error='marginal'."
         )
+    return replace(state, x=x, m=m, C=C), moved / (sweeps * target.n_cases)
 
 
 @compiled
-def _choose_each(log_weight: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    chosen = np.empty(log_weight.shape[0], np.int64)
+def _sweeps(
+    predictor: Predictor,
+    rows: Rows,
+    joint: bool,
+    prior: NIW,
+    collapsed: bool,
+    mixture: Mixture | None,
+    tries: int,
+    sweeps: int,
+    x: np.ndarray,
+    m: np.ndarray,
+    C: np.ndarray,
+    stream: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, float]:
+    (case, _, conditions, observed, noise), moved, value = rows, 0, 0.0
+    for sweep in range(sweeps):
+        if sweep and not collapsed:
+            m, C = draw_population(prior.mu, prior.a, prior.scale, prior.nu, x, stream)
+        candidates, log_weight = propose(x, m, C, mixture, tries, stream)
+        if mixture is not None and not collapsed:
+            log_weight += population(candidates, m, C)
+        uniform = uniforms(stream, 2 * len(x))
+        if joint:
+            # In a fixed order the other cases are fresher on average, which speeds the collapsed.
+            order = np.arange(len(x)) if collapsed else _shuffled(len(x), stream)
+            chosen, value = coupled.sweep(
+                predictor, rows, prior, collapsed, candidates, log_weight, order, uniform
+            )
+        else:
+            mean, variance = moments(predictor, points_of(candidates, case, conditions))
+            log_weight += site_log_likelihood(candidates, case, observed, noise, mean, variance)
+            chosen, value = _choose_each(log_weight, uniform)
+        if not np.isfinite(value):
+            break
+        x = take(candidates, chosen)
+        for c in chosen:
+            moved += c > 0
+    if collapsed:
+        m, C = draw_population(prior.mu, prior.a, prior.scale, prior.nu, x, stream)
+    return x, m, C, moved, value
+
+
+@compiled
+def propose(
+    x: np.ndarray,
+    m: np.ndarray,
+    C: np.ndarray,
+    mixture: Mixture | None,
+    tries: int,
+    stream: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Candidates, of which the first is x, and the proposal's part in their log-weights.
+
+    The paper's proposal has none, since it cancels the population's.
+    """
+    n_cases, q = x.shape
+    if mixture is not None:
+        candidates = put_first(x, draw(mixture, tries + 1, stream))
+        return candidates, support(candidates) - log_density(mixture, candidates)
+    factor, normal = cholesky(C), normals(stream, q * n_cases * tries).reshape(q, n_cases, tries)
+    candidates = np.empty((q, n_cases, tries + 1))
+    for k in range(q):
+        for g in range(n_cases):
+            for c in range(tries):
+                value = m[k]
+                for h in range(k + 1):
+                    value += factor[k, h] * normal[h, g, c]
+                candidates[k, g, c + 1] = value
+    return candidates, support(put_first(x, candidates))
+
+
+@compiled
+def put_first(x: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    for g in range(x.shape[0]):
+        for k in range(x.shape[1]):
+            candidates[k, g, 0] = x[g, k]
+    return candidates
+
+
+@compiled
+def take(candidates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    x = np.empty((chosen.size, candidates.shape[0]))
+    for g in range(x.shape[0]):
+        for k in range(x.shape[1]):
+            x[g, k] = candidates[k, g, chosen[g]]
+    return x
+
+
+@compiled
+def _shuffled(size: int, stream: np.ndarray) -> np.ndarray:
+    order, uniform = np.zeros(size, np.int64), uniforms(stream, size)
+    for i in range(size):
+        other = int(uniform[i] * (i + 1))
+        order[i] = order[other]
+        order[other] = i
+    return order
+
+
+@compiled
+def _choose_each(log_weight: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, float]:
+    chosen, value = np.empty(log_weight.shape[0], np.int64), 0.0
     for g in range(chosen.size):
-        chosen[g] = joint.choose(log_weight[g], uniform[g, 0], uniform[g, 1])
-    return chosen
+        chosen[g] = coupled.choose(log_weight[g], uniform[2 * g], uniform[2 * g + 1])
+        value += log_weight[g, 0]
+    return chosen, value

@@ -1,6 +1,5 @@
 """The PyMC step methods: thin shells around the chain that `sample` runs too."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -114,13 +113,11 @@ class LatentStep(_Step):
                 Chain(self.binding.target, state, self.rng, self.binding.extra)
             )
         else:
-            # The particle pool knows the inputs by identity, so keep them if they only rounded.
-            unchanged = np.abs(state.x - self.chain.state.x).max() < 1e-13
-            self.chain.state = replace(state, x=self.chain.state.x) if unchanged else state
+            self.chain.state = state
         chain = self.chain
         if self.tuner is None:
-            for _ in range((self.sweeps or 1) - 1):
-                chain.sweep()
+            if (sweeps := self.sweeps or 1) > 1:
+                chain.advance(sweeps - 1)
             chain.move_sites()
         elif not self.tune:
             chain.advance(self.sweeps)
@@ -138,7 +135,7 @@ class LatentStep(_Step):
             chain.state = dispersed_state(target, self.rng)
             if extra is not None and not np.isfinite(extra(chain.state.m, chain.state.C)):
                 chain.state = state_around(target, state.m, state.C, state.log_noise, self.rng)
-        self.tuner = Tuner(chain) if self.proposal == "adaptive" else None
+        self.tuner = Tuner([chain]) if self.proposal == "adaptive" else None
         return chain
 
 

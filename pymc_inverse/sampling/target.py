@@ -1,10 +1,12 @@
 """The posterior that a chain samples, in coordinates where the box of X is the unit cube."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import LOG_2PI, cholesky, compiled, invert_lower
+from .._lanes import LANES, load, store
+from .._numerics import LOG_2PI, cholesky, compiled, invert_lower, log_positive, padded
 from ..problem import InverseProblem
 from ..response import Response
 from .conjugate import NIW
@@ -16,6 +18,16 @@ class State:
     m: np.ndarray
     C: np.ndarray
     log_noise: np.ndarray  # (p,): the logarithm of the factor on the target's noise_sd
+
+
+class Rows(NamedTuple):
+    """The measurements as compiled moves take them."""
+
+    case: np.ndarray  # (n,)
+    first_row: np.ndarray  # (G + 1,)
+    conditions: np.ndarray  # (n, q2)
+    observed: np.ndarray  # (n, p)
+    noise: np.ndarray  # (n, p) variances
 
 
 class Target:
@@ -66,9 +78,17 @@ class Target:
             return self._noise_variance
         return self._noise_variance * np.exp(2 * log_noise)
 
+    def rows_given(self, log_noise: np.ndarray) -> Rows:
+        noise = self.noise_variance(log_noise)
+        return Rows(self.case, self.first_row, self.conditions, self.observed, noise)
+
     def points(self, candidates: np.ndarray) -> np.ndarray:
         """The (n K, q + q2) points at which the rows see their cases' candidates."""
-        return _points(candidates, self.case, self.conditions)
+        return points_of(candidates, self.case, self.conditions)
+
+    def points_at(self, x: np.ndarray) -> np.ndarray:
+        """The (n, q + q2) points of the rows."""
+        return _points_at(x, self.case, self.conditions)
 
     def site_log_likelihood(self, candidates: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Each candidate's log-likelihood, (G, K), with marginal emulator error."""
@@ -76,19 +96,26 @@ class Target:
         return site_log_likelihood(candidates, self.case, self.observed, noise, mean, variance)
 
 
-def as_candidates(x: np.ndarray) -> np.ndarray:
-    return x.T[:, :, None].copy()
+@compiled
+def _points_at(x: np.ndarray, case: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    return points_of(as_candidates(x), case, conditions)
 
 
 @compiled
-def _points(candidates: np.ndarray, case: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+def as_candidates(x: np.ndarray) -> np.ndarray:
+    return x.T.copy().reshape(x.shape[1], x.shape[0], 1)
+
+
+@compiled
+def points_of(candidates: np.ndarray, case: np.ndarray, conditions: np.ndarray) -> np.ndarray:
     q, _, size = candidates.shape
     points = np.empty((case.size * size, q + conditions.shape[1]))
     for i in range(case.size):
-        for c in range(size):
-            for k in range(q):
+        for k in range(q):
+            for c in range(size):
                 points[i * size + c, k] = min(max(candidates[k, case[i], c], 0.0), 1.0)
-            for k in range(conditions.shape[1]):
+        for k in range(conditions.shape[1]):
+            for c in range(size):
                 points[i * size + c, q + k] = conditions[i, k]
     return points
 
@@ -104,14 +131,19 @@ def site_log_likelihood(
 ) -> np.ndarray:
     out = support(candidates)
     size = candidates.shape[2]
-    for i in range(case.size):
-        for j in range(observed.shape[1]):
-            if np.isnan(observed[i, j]):
-                continue
+    log_total = np.ones(padded(case.size * size))
+    for j in range(observed.shape[1]):
+        for i in range(case.size):
             for c in range(size):
-                total = variance[i * size + c, j] + noise[i, j]
-                gap = observed[i, j] - mean[i * size + c, j]
-                out[case[i], c] -= 0.5 * (gap * gap / total + np.log(total) + LOG_2PI)
+                log_total[i * size + c] = variance[i * size + c, j] + noise[i, j]
+        inverse = 1 / log_total
+        for at in range(0, case.size * size, LANES):
+            store(log_total, (at,), log_positive(load(log_total, (at,))))
+        for i in range(case.size):
+            g, value = case[i], observed[i, j]
+            for c in range(0 if np.isnan(value) else size):
+                b = i * size + c
+                out[g, c] -= 0.5 * ((value - mean[b, j]) ** 2 * inverse[b] + log_total[b] + LOG_2PI)
     return out
 
 
@@ -129,16 +161,11 @@ def support(candidates: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def add_population(
-    candidates: np.ndarray, m: np.ndarray, root: np.ndarray, base: np.ndarray, out: np.ndarray
-) -> None:
-    """out = base - |root (x - m)|² / 2 for each candidate x; `root` is lower triangular."""
-    q = m.size
-    x = candidates.reshape(q, base.size)
-    total, start = out.reshape(base.size), base.reshape(base.size)
-    z = np.empty(base.size)
-    for b in range(z.size):
-        total[b] = start[b]
+def population(candidates: np.ndarray, m: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """log N(x | m, C) for each candidate, up to a term that does not depend on x."""
+    q, n_cases, size = candidates.shape
+    root, x = invert_lower(cholesky(C)), candidates.reshape(q, n_cases * size)
+    out, z = np.zeros(n_cases * size), np.empty(n_cases * size)
     for k in range(q):
         z[:] = 0.0
         for h in range(k + 1):
@@ -146,12 +173,5 @@ def add_population(
             for b in range(z.size):
                 z[b] += weight * (x[h, b] - centre)
         for b in range(z.size):
-            total[b] -= 0.5 * z[b] * z[b]
-
-
-@compiled
-def population(candidates: np.ndarray, m: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """log N(x | m, C) for each candidate, up to a term that does not depend on x."""
-    out = np.zeros(candidates.shape[1:])
-    add_population(candidates, m, invert_lower(cholesky(C)), out, out)
-    return out
+            out[b] -= 0.5 * z[b] * z[b]
+    return out.reshape(n_cases, size)

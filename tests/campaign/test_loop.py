@@ -74,7 +74,7 @@ def test_tolerance_stops_early_and_verification_is_stored():
         ({"emulator_error": "full"}, "emulator_error='full'"),
         ({"tolerance": -1}, "tolerance=-1"),
         ({"tolerance": 0.1, "criterion": None}, "tolerance=0.1 needs a criterion"),
-        ({"sample_kwargs": {"cores": 2}}, "sample_kwargs='cores'"),
+        ({"sample_kwargs": {"nuts": 2}}, "sample_kwargs='nuts'"),
         ({"sample_kwargs": {"chains": 0}}, "chains=0"),
         ({"n_workers": 2}, "needs an executor"),
         ({"problem": curved_problem(n=501)}, "limited to 500"),

@@ -9,7 +9,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from pymc_inverse import Kriging
 from pymc_inverse.emulator.fitting import Evidence, terms_of
-from pymc_inverse.emulator.kernels import correlate
 
 
 def runs(n=15, width=2, seed=0):
@@ -21,13 +20,6 @@ def runs(n=15, width=2, seed=0):
 @parametrize_with_checks([Kriging(n_starts=1)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
-
-
-@given(st.floats(0, 1400))
-def test_vectorised_exponential(squared):
-    values = np.array([squared])
-    correlate(2, values, np.empty(1))
-    assert values[0] == pytest.approx(np.exp(-squared / 2), rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("width", [2, 5])

@@ -14,11 +14,11 @@ from scipy import stats
 import pymc_inverse as pmi
 from pymc_inverse.response import draw_outputs, response_of
 from pymc_inverse.sampling import chain as chain_module
-from pymc_inverse.sampling import hamiltonian, noise, particles, sites
+from pymc_inverse.sampling import conjugate, coupled, hamiltonian, noise, particles, sites
 from pymc_inverse.sampling.chain import Chain
 from pymc_inverse.sampling.hamiltonian import HamiltonianMove
+from pymc_inverse.sampling.level_sets import fit_mixture
 from pymc_inverse.sampling.likelihood import FrozenError, curvature, log_likelihood
-from pymc_inverse.sampling.mixture import fit_mixture
 from pymc_inverse.sampling.particles import ParticleMove, pack
 from pymc_inverse.sampling.target import State, Target, as_candidates
 from tests.support import curved, curved_problem, emulate
@@ -107,6 +107,11 @@ def mixture_sites(experiment, chain):
     return chain.move_sites
 
 
+def compiled_sweeps(experiment, chain):
+    chain.mixture, chain.tries = experiment.mixture, 4
+    return lambda: chain.move_sites(3)
+
+
 def particle(experiment, chain):
     history = np.array([pack(state.m, state.C) for state in experiment.history])
     move = ParticleMove(chain.target, experiment.mixture, history)
@@ -135,20 +140,26 @@ def penalty(m, C):
 
 UNKNOWN = {"noise_sd": pmi.NoisePrior(0.15, 0.7)}
 TRUNCATED, EXTRA = {"truncated": True}, {"extra": penalty}
-always_move = lambda target, log_noise, x, weight, *_: np.isfinite(weight[:, 1]).astype(int)  # noqa: E731
 no_population = lambda x, m, C: np.zeros(x.shape[1:])  # noqa: E731
 no_rejections = lambda m, C, n, rng: np.empty((0, 2))  # noqa: E731
 no_likelihood = lambda *_: 0.0  # noqa: E731
+no_density = lambda mixture, x: 0.0  # noqa: E731
 
 
-def wrong_count(self, x):
-    law = GIVEN(self, x)
-    return law._replace(nu=law.nu + 2)
+def wrong_count(mu, a, scale, nu, x, stream):
+    return DRAW(mu, a, scale, nu + 2, x, stream)
 
 
-def no_proposal_density(self, slots, x):
-    self.pool[:, :, slots] = x
-    self.log_weight[:, slots] = self.target.site_log_likelihood(x, self._noise)
+def always_move(log_weight, uniform):
+    return np.isfinite(log_weight[:, 1]).astype(int), 0.0
+
+
+def always_move_jointly(predictor, rows, prior, collapsed, candidates, log_weight, order, uniform):
+    return always_move(log_weight, uniform)
+
+
+def never_collapsed(predictor, rows, prior, collapsed, *rest):
+    return SWEEP(predictor, rows, prior, False, *rest)
 
 
 def unchecked(self, proposal, correction=0.0):
@@ -164,9 +175,10 @@ def shrunk(target, x, log_noise):
     return log_likelihood(target, x, log_noise) + 4 * (log_noise**2).sum() / 5
 
 
-GIVEN, MOMENTUM = chain_module.NIW.given, HamiltonianMove.draw_momentum
+DRAW, SWEEP = conjugate.draw_population, coupled.sweep
+MOMENTUM = HamiltonianMove.draw_momentum
 CASES = {
-    "gibbs": (gibbs, "marginal", {}, (chain_module.NIW, "given", wrong_count)),
+    "gibbs": (gibbs, "marginal", {}, (conjugate, "draw_population", wrong_count)),
     "gibbs-truncated": (
         gibbs,
         "marginal",
@@ -174,17 +186,24 @@ CASES = {
         (chain_module, "rejected_draws", no_rejections),
     ),
     "gibbs-extra": (gibbs, "marginal", EXTRA, (Chain, "_accept", unchecked)),
-    "paper-marginal": (paper_sites, "marginal", {}, (sites, "select", always_move)),
-    "paper-joint": (paper_sites, "joint", {}, (sites, "select", always_move)),
+    "paper-marginal": (paper_sites, "marginal", {}, (sites, "_choose_each", always_move)),
+    "paper-joint": (paper_sites, "joint", {}, (coupled, "sweep", always_move_jointly)),
     "sites-simulator": (mixture_sites, "simulator", {}, (sites, "population", no_population)),
-    "sites-joint": (mixture_sites, "joint", {}, (sites, "population", no_population)),
+    "sites-joint": (mixture_sites, "joint", EXTRA, (sites, "population", no_population)),
+    "sites-collapsed": (compiled_sweeps, "joint", {}, (coupled, "sweep", never_collapsed)),
+    "sites-and-gibbs": (compiled_sweeps, "marginal", {}, (sites, "draw_population", wrong_count)),
     "particles": (
         particle,
         "marginal",
         {},
-        (particles.ParticleMove, "_store", no_proposal_density),
+        (particles, "log_density", no_density),
     ),
-    "particles-joint": (particle, "joint", {"noise_sd": 0.05}, (Chain, "_coupling", no_likelihood)),
+    "particles-joint": (
+        particle,
+        "joint",
+        {"noise_sd": 0.05},
+        (chain_module, "coupling", no_likelihood),
+    ),
     "particles-truncated": (
         particle,
         "simulator",
@@ -220,6 +239,8 @@ def test_move_preserves_the_joint_law(name):
 def test_a_deliberate_error_is_caught(name, monkeypatch):
     move, kind, options, fault = CASES[name]
     experiment = Experiment(kind, **options)
+    # A compiled caller would not see the replacement.
+    monkeypatch.setattr(sites, "_sweeps", sites._sweeps.py_func)
     monkeypatch.setattr(*fault)
     assert experiment.worst_z(move) > LIMIT
 

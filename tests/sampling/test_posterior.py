@@ -1,5 +1,9 @@
 """The default sampler against references that share no code with it."""
 
+import itertools
+import threading
+import time
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,6 +14,7 @@ import pymc_inverse as pmi
 from examples import toy
 from pymc_inverse._compat import bulk_ess, groups_of, make_trace
 from pymc_inverse.diagnostics import ConvergenceWarning, check_convergence
+from pymc_inverse.sampling.chain import Chain
 from tests.support import assert_same_posterior, curved, curved_problem, emulate, moments, reference
 
 OPTIONS = {"random_seed": 1, "progressbar": False}
@@ -139,6 +144,50 @@ def test_inputs_can_be_thinned_or_left_out():
     assert pmi.propose(thin, problem, emulator).shape == (1, 3)
     with pytest.raises(ValueError, match="no variable 'X'"):
         pmi.propose(none, problem, emulator)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_inverse.diagnostics.ConvergenceWarning")
+def test_threads_do_not_change_the_draws(monkeypatch):
+    problem, threads, advance = curved_problem(), set(), Chain.advance
+
+    def watched(chain, sweeps):
+        threads.add(threading.get_ident())
+        advance(chain, sweeps)
+
+    monkeypatch.setattr(Chain, "advance", watched)
+    emulator, options = emulate(problem, curved, 10), {"tune": 0, "sweeps": 50, "max_draws": 50}
+    one, two = (pmi.sample(problem, emulator, cores=k, **options, **OPTIONS) for k in (1, 2))
+    np.testing.assert_array_equal(one.posterior["X"], two.posterior["X"])
+    assert len(threads) == 3
+    threads.clear()
+    pmi.sample(problem, curved, cores=2, **options | {"max_draws": 8}, **OPTIONS)
+    assert threads == {threading.get_ident()}
+
+
+def test_an_error_in_one_thread_stops_the_others(monkeypatch):
+    problem, calls = curved_problem(), itertools.count()
+
+    def failing(chain, sweeps):
+        time.sleep(0.001)
+        if next(calls) == 20:
+            raise FloatingPointError("on purpose")
+
+    monkeypatch.setattr(Chain, "advance", failing)
+    options = {"tune": 0, "sweeps": 50, "draws": 5000, "cores": 2}
+    with pytest.raises(FloatingPointError, match="on purpose"):
+        pmi.sample(problem, emulate(problem, curved, 10), **options, **OPTIONS)
+    assert next(calls) < 5000
+
+
+def test_too_few_sweeps_are_made_up_for_within_the_cap():
+    # Without tuning, a draw is one sweep of single cases, and 1,000 of those are too few.
+    problem = curved_problem(noise_sd=0.004)
+    emulator, options = emulate(problem, curved, 8), {"tune": 0, "max_draws": 1000, **OPTIONS}
+    with pytest.warns(ConvergenceWarning):
+        pmi.sample(problem, emulator, sweeps=1, **options)
+    idata = pmi.sample(problem, emulator, **options)
+    assert check_convergence(idata).converged and idata.posterior.sizes["draw"] <= 1000
+    assert_same_posterior(idata, pmi.sample(problem, emulator, **OPTIONS))
 
 
 def test_mass_outside_the_bounds_and_confounded_noise_are_warned_of():

@@ -77,9 +77,9 @@ def test_adaptation_ends_with_tuning():
     with pmi.build_model(PROBLEM, curved):
         steps = pmi.gibbs_steps()
         pm.sample(100, tune=10, step=steps, **OPTIONS | {"chains": 1})
-        done = steps[0].tuner.window + len(steps[0].tuner.states)
+        done = steps[0].tuner.window.size + steps[0].tuner.window.done
         pm.sample(5, tune=10, step=steps, **OPTIONS | {"chains": 1})
-    assert steps[0].tuner.window + len(steps[0].tuner.states) == done
+    assert steps[0].tuner.window.size + steps[0].tuner.window.done == done
 
 
 @pytest.mark.filterwarnings("ignore:The data cannot tell")
@@ -99,7 +99,8 @@ def test_every_move_sees_the_current_noise():
         step, point = pmi.LatentStep(rng=0), model.initial_point()
     for noise_sd in np.linspace(0.05, 0.08, 12):
         point, _ = step.step(point | {"noise_sd_log__": np.log(np.array(noise_sd))})
-    np.testing.assert_allclose(step.chain.particles._noise, 0.08**2)
+    target = step.tuner.pilot.target
+    np.testing.assert_allclose(target.noise_variance(step.chain.state.log_noise), 0.08**2)
 
 
 def test_a_further_observation_of_m_and_other_data_are_honoured():
@@ -137,5 +138,5 @@ def test_a_term_on_the_inputs_is_refused_by_name(add):
 def test_nuts_runs_on_the_same_model():
     emulator = emulate(PROBLEM, curved, 8)
     with pmi.build_model(PROBLEM, emulator, emulator_error="marginal"):
-        idata = pm.sample(400, tune=300, step=pm.NUTS(), **OPTIONS)
+        idata = pm.sample(2000, tune=300, step=pm.NUTS(), **OPTIONS)
     assert_same_posterior(idata, direct(emulator=emulator, emulator_error="marginal"))
