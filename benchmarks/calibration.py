@@ -15,7 +15,7 @@ import pymc_inverse as pmi
 
 from .common import print_table, run_jobs
 
-N_REPLICATES, N_CASES, NOISE_SD, N_RANKS = 200, 12, 0.05, 100
+N_REPLICATES, N_CASES, NOISE_SD, N_RANKS, THIN = 600, 12, 0.05, 100, 8
 PRIOR = pmi.NIWPrior.from_expert([0.5, 0.5], [0.13, 0.13], a=3)
 NAMES = ("m1", "m2", "sd1", "sd2", "corr")
 
@@ -44,8 +44,8 @@ def replicate(error, seed):
     y = rng.multivariate_normal(mean, cov + NOISE_SD**2 * np.eye(N_CASES))
     options = {
         "chains": 1,
-        "draws": 4 * (N_RANKS - 1),
-        "max_draws": 4 * (N_RANKS - 1),
+        "draws": THIN * (N_RANKS - 1),
+        "max_draws": THIN * (N_RANKS - 1),
         "progressbar": False,
     }
     posterior = pmi.sample(
@@ -53,7 +53,7 @@ def replicate(error, seed):
     ).posterior
     draws = np.column_stack([posterior["m"][0], posterior["sd"][0], posterior["corr"][0, :, 0, 1]])
     sd = np.sqrt(np.diag(C))
-    return (draws[::4] < [*m, *sd, C[0, 1] / sd.prod()]).sum(axis=0).tolist()
+    return (draws[::THIN] < [*m, *sd, C[0, 1] / sd.prod()]).sum(axis=0).tolist()
 
 
 def main(compute=True):

@@ -8,8 +8,9 @@ import numpy as np
 import pymc_inverse as pmi
 from examples.garonne import parameters
 from pymc_inverse.response import response_of
-from pymc_inverse.sampling.driver import Run, Settings
 from pymc_inverse.sampling.likelihood import gradient
+from pymc_inverse.sampling.run import Run
+from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.target import Target
 
 from . import problems

@@ -17,7 +17,8 @@ import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
 from pymc_inverse.convergence import MAX_RHAT, MIN_ESS
 from pymc_inverse.response import for_problem, response_of
-from pymc_inverse.sampling.driver import Run, Settings
+from pymc_inverse.sampling.run import Run
+from pymc_inverse.sampling.settings import Settings
 
 from . import problems
 from .common import print_table, run_jobs

@@ -22,7 +22,8 @@ from ..prediction import with_replicates
 from ..problem import InverseProblem, check_problem
 from ..response import Simulator, for_problem, is_joint, response_of
 from ..result import Result
-from ..sampling.driver import Run, Settings, progress_bar
+from ..sampling.run import Run, progress_bar
+from ..sampling.settings import Settings
 from .execution import Runner
 from .loop import spend, too_few_runs
 from .matching import reconcile

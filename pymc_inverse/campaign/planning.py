@@ -18,7 +18,8 @@ from ..emulator.fitting import JITTER, terms_of
 from ..emulator.kriging import Kriging
 from ..problem import InverseProblem
 from ..response import for_problem, response_of
-from ..sampling.driver import Run, Settings
+from ..sampling.run import Run
+from ..sampling.settings import Settings
 from ..trace import posterior_of
 from .record import Record, n_good, points_of, rounds_of
 

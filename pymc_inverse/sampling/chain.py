@@ -90,15 +90,8 @@ class Chain:
         return self._accept(replace(self.state, m=m, C=C))
 
     def move_sites(self, sweeps: int = 1) -> float:
-        self.state, rate = update_sites(
-            self.target,
-            self.state,
-            self.mixture,
-            self.tries,
-            self.stream,
-            sweeps,
-            self.is_conjugate,
-        )
+        given = self.target, self.state, self.mixture, self.tries, self.stream
+        self.state, rate = update_sites(*given, sweeps, self.is_conjugate)
         self._rates["site"].append(rate)
         return rate
 

@@ -9,7 +9,7 @@ from .chain import Chain
 from .target import State, Target
 
 # The sets of inputs kept per window. All of a large problem's would fill the memory.
-N_KEPT = 16
+N_KEPT = 32
 
 
 class Window:
@@ -21,9 +21,9 @@ class Window:
         self._rates: dict[str, list[float]] = defaultdict(list)
 
     def sweep(self, chains: list[Chain]) -> None:
+        stride = max(self.size * self.n_chains // N_KEPT, 1)
         for index, chain in enumerate(chains):
             self._sweep(chain)
-            stride = max(self.size * self.n_chains // (2 * N_KEPT), 1)
             keep = (self.done + index) % stride == 0
             self.states.append(chain.state if keep else replace(chain.state, x=np.empty(0)))
         self.done += 1

@@ -1,0 +1,195 @@
+"""Several chains, run for as long as they need, and their trace."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+
+import numpy as np
+from joblib import cpu_count
+from rich.console import Console
+from rich.progress import Progress
+from threadpoolctl import threadpool_limits
+
+from .._checks import Seed
+from .._compat import Trace, make_trace
+from ..convergence import Convergence, convergence_of
+from ..problem import InverseProblem
+from ..response import Response
+from ..trace import DIMS, THINNED, dataset, derived, measured, observed_dims
+from .chain import Chain
+from .cost import move_costs, suits_threads
+from .settings import Settings
+from .start import dispersed_state, state_around
+from .target import State, Target
+from .tuning import DRAW_BUDGET, Tuner
+from .window import longest_time
+
+# The bytes of X beyond which it is thinned by default.
+X_MEMORY = 2**28
+# The work, in the units of `move_costs`, that a chain may spend before convergence is checked.
+FIRST_BUDGET = 1_000_000
+# A lower cap than this is taken as a wish for a short run, which thinning would lengthen.
+THIN_FROM = 1000
+TICK = 10  # draws per advance of the progress bar
+
+
+def progress_bar(shown: bool) -> Progress:
+    return Progress(console=Console(stderr=True, quiet=not shown), disable=not shown)
+
+
+class Run:
+    """Several chains and their draws so far. `start` gives each chain's (m, C)."""
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        response: Response,
+        joint: bool,
+        settings: Settings,
+        random_seed: Seed,
+        start: list | None = None,
+    ) -> None:
+        self.problem, self.target = problem, Target(problem, response, joint)
+        self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
+        self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
+        self.chains: list[Chain] = []
+        self.n_draws = 0
+        self.theta: list[list[tuple]] = [[] for _ in self.rngs]
+        self.stats: list[list[dict]] = [[] for _ in self.rngs]
+        self.x: list[list[np.ndarray]] = [[] for _ in self.rngs]
+
+    def converge(self, progress: Progress | None = None) -> tuple[Trace, Convergence]:
+        progress = progress or progress_bar(False)
+        task = progress.add_task("Tuning", total=None)
+        # BLAS threads only get in the way on matrices this small.
+        with threadpool_limits(1, "blas"):
+            self.tune()
+            draws = min(self.settings.draws or self._first_draws(), self.settings.max_draws)
+            while True:
+                total = draws * len(self.chains)
+                done = self.n_draws * len(self.chains)
+                progress.update(task, description="Sampling", total=total, completed=done)
+                self._extend(draws, lambda: progress.advance(task, TICK))
+                convergence = convergence_of(self._monitored())
+                if not convergence.converged:
+                    draws = self._next_draws(convergence)
+                if draws == self.n_draws:
+                    progress.remove_task(task)
+                    return self.trace(), convergence
+
+    def tune(self) -> None:
+        self.chains = [Chain(self.target, self._start(k), rng) for k, rng in enumerate(self.rngs)]
+        tune = self.settings.tune
+        if self.settings.proposal == "paper":
+            sweeps = 1000 * (self.settings.sweeps or 1) if tune is None else tune
+            for chain in self.chains if sweeps else []:
+                chain.advance(sweeps)
+        else:
+            tuner, done = Tuner(self.chains), 0
+            while not tuner.settled and done != tune:
+                tuner.sweep()
+                done += 1
+        for chain in self.chains:
+            chain.take_acceptance()
+
+    def _start(self, index: int) -> State:
+        target, rng = self.target, self.rngs[index]
+        if self.start is None:
+            return dispersed_state(target, rng)
+        m, C = target.to_unit(*map(np.array, self.start[index % len(self.start)]))
+        return state_around(target, m, C, np.zeros(target.observed.shape[1]), rng)
+
+    def _first_draws(self) -> int:
+        chain = self.chains[0]
+        cost = (self.settings.sweeps or chain.sweeps) * sum(move_costs(chain).values())
+        return 250 * int(np.clip(FIRST_BUDGET / cost / 250, 1, 4))
+
+    def _next_draws(self, convergence: Convergence) -> int:
+        least, most = self.settings.draws or 0, self.settings.max_draws
+        growth = np.clip(np.nan_to_num(500 / convergence.ess_bulk, nan=3), 1.4, 3)
+        if self.n_draws * growth > most >= max(THIN_FROM, least + 1):
+            self._thin()
+        return min(max(int(self.n_draws * growth) + 1, least), most)
+
+    def _thin(self) -> None:
+        """Make room under the cap by doubling the sweeps per draw, if tuning chose too few."""
+        chain, values = self.chains[0], self._monitored()
+        cost = 2 * chain.sweeps * sum(move_costs(chain).values())
+        if self.settings.sweeps or self.settings.proposal == "paper" or cost > DRAW_BUDGET:
+            return
+        series = np.concatenate([values["m"], np.log(values["sd"])], axis=-1).swapaxes(0, 1)
+        if longest_time(series - series.mean(axis=0)) < 8:
+            return  # each chain mixes well, and they disagree
+        for chain in self.chains:
+            chain.sweeps *= 2
+        for index in range(len(self.chains)):
+            del self.theta[index][1::2], self.stats[index][1::2], self.x[index][1::2]
+        self.n_draws = len(self.theta[0])
+
+    def _extend(self, draws: int, tick: Callable[[], None]) -> None:
+        size = 8 * len(self.chains) * self.chains[0].state.x.size
+        while self.settings.thin_X is None and size * draws > X_MEMORY * self.stride:
+            self.stride, self.x = 2 * self.stride, [kept[::2] for kept in self.x]
+        stop = threading.Event()
+
+        def fill(index: int) -> None:
+            chain = self.chains[index]
+            for draw in range(self.n_draws, draws):
+                if stop.is_set():
+                    return
+                chain.advance(self.settings.sweeps)
+                state = chain.state
+                self.theta[index].append((state.m, state.C, state.log_noise))
+                self.stats[index].append(chain.take_acceptance())
+                if self.stride and draw % self.stride == 0:
+                    self.x[index].append(state.x)
+                if draw % TICK == TICK - 1:
+                    tick()
+
+        cores = self.settings.cores or cpu_count()
+        if cores > 1 and suits_threads(self.chains[0], self.settings.sweeps):
+            with ThreadPoolExecutor(cores) as pool:
+                try:
+                    for done in as_completed(pool.submit(fill, k) for k in range(len(self.chains))):
+                        done.result()
+                finally:  # after an error or Ctrl-C, the other threads must not run on
+                    stop.set()
+        else:
+            for index in range(len(self.chains)):
+                fill(index)
+        self.n_draws = draws
+
+    def _parameters(self) -> dict[str, np.ndarray]:
+        m, C, log_noise = (
+            np.array([[t[k] for t in chain] for chain in self.theta]) for k in range(3)
+        )
+        values = dict(zip(("m", "C"), self.target.from_unit(m, C), strict=True))
+        if self.problem.noise_prior is not None:
+            values["noise_sd"] = self.problem.noise_prior.median * np.exp(log_noise)
+        return values
+
+    def _monitored(self) -> dict[str, np.ndarray]:
+        values = self._parameters()
+        return {"sd": np.sqrt(np.einsum("...kk->...k", values.pop("C"))), **values}
+
+    def trace(self) -> Trace:
+        problem, values = self.problem, self._parameters()
+        groups = {}
+        if self.stride:
+            X = np.array(self.x)
+            X *= self.target.unit
+            X += self.target.origin
+            kept = {name: array[:, :: self.stride] for name, array in values.items()} | {"X": X}
+            kept |= derived(problem, kept["m"], kept["C"], X)
+            groups["posterior" if self.stride == 1 else THINNED] = dataset(problem, kept, DIMS)
+        if self.stride != 1:
+            values |= derived(problem, values["m"], values["C"], None)
+            groups["posterior"] = dataset(problem, values, DIMS)
+        stats = {
+            name: np.array([[draw[name] for draw in chain] for chain in self.stats])
+            for name in self.stats[0][0]
+        }
+        groups["sample_stats"] = dataset(problem, stats, dict.fromkeys(stats, ()))
+        observed = {"y": measured(problem, problem.observed)}
+        groups["observed_data"] = dataset(problem, observed, {"y": observed_dims(problem)})
+        return make_trace(groups)
