@@ -7,6 +7,7 @@ which flatters it, since a single chain cannot show the modes that it missed.
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
@@ -40,7 +41,11 @@ ROWS = {
 N_DATASETS = 5
 MIN_DRAWS = 20
 PAPER_SECONDS, PAPER_SWEEPS = {"marginal": 6, "joint": 15}, 25
-SCALE_DRAWS = 200
+SCALES = {
+    (1000, "marginal"): Settings(cores=1),
+    (10_000, "marginal"): Settings(cores=1),
+    (300, "joint"): Settings(chains=1, cores=1, max_draws=250),
+}
 
 
 def setting(name, n_runs, seed, **options):
@@ -126,19 +131,28 @@ def rate(peer):
 
 def scale(n, error):
     """Runs in a process of its own, so that the peak memory is this job's."""
-    warm_up("four_inputs", 40, error)
+    with warnings.catch_warnings(action="ignore"):
+        warm_up("four_inputs", 40, error)
+        ours(*setting("four_inputs", 40, 0, n=400), "marginal", 0, max_draws=8, chains=1, tune=20)
     problem, emulator = setting("four_inputs", 40, 0, n=n)
-    settings = Settings(chains=1, cores=1, tune=112)
-    run = Run(problem, response_of(problem, emulator), error == "joint", settings, 0)
-    run.tune()
-    start = time.process_time()
-    run._extend(SCALE_DRAWS, lambda: None)
-    per_draw = (time.process_time() - start) / SCALE_DRAWS
+    response, settings = response_of(problem, emulator), SCALES[n, error]
+    run, start = _Timed(problem, response, error == "joint", settings, 0), time.process_time()
+    convergence, end = run.converge()[1], time.process_time()
+    draws = settings.chains * run.n_draws
     return {
-        "seconds": per_draw,
-        "ess": pmi.diagnostics.check_convergence(run.trace()).ess_bulk,
+        "draws": draws,
+        "per draw": (end - run.tuned_at) / draws,
+        "seconds": end - start,
+        "r_hat": convergence.r_hat,
+        "ess": convergence.ess_bulk,
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }
+
+
+class _Timed(Run):
+    def tune(self):
+        super().tune()
+        self.tuned_at = time.process_time()
 
 
 def scale_apart(n, error):
@@ -176,12 +190,11 @@ def main(compute=True):
     header = ["Problem", "Converged", "Seconds", "Ours", "Paper", "PyMC NUTS", "nutpie"]
     header += ["Over NUTS", "Over the best peer", "Target", "NUTS compile, s"]
     print_table(header, filter(None, [table_row(row, compute) for row in ROWS]))
-    jobs = [(1000, "marginal"), (10_000, "marginal"), (300, "joint")]
     print_table(
-        ["n", "Error", "Seconds a draw", f"ESS of {SCALE_DRAWS} draws", "Peak MB"],
+        ["n", "Error", "Draws", "Seconds a draw", "Seconds in all", "R-hat", "ESS", "Peak MB"],
         [
-            [*job, *map(figure, r.values())]
-            for job, r in run_jobs("scale", scale_apart, jobs, compute)
+            [*job, *(f"{value:.4g}" for value in result.values())]
+            for job, result in run_jobs("scale", scale_apart, SCALES, compute)
         ],
     )
 

@@ -3,7 +3,6 @@
 from .._lanes import LANES
 from ..response import Emulated
 from .chain import Chain
-from .particles import N_PARTICLES, N_STEPS
 
 LONG_CALL = 50
 
@@ -29,9 +28,11 @@ def move_costs(chain: Chain) -> dict[str, float]:
         proposing = target.n_cases * (0.2 + tries * drawing + LANES * n_pieces * density)
         each = LANES * (value + coupled) + 3 * coupled if target.joint else tries * value
         costs["site"] = chain.site_share * (15 * (not chain.is_plain) + proposing + n * each)
-    if chain.particles is not None:
-        weighing = target.n_cases * (drawing + n_pieces * density + N_STEPS * (density + 0.0007))
-        costs["particle"] = 40 + N_PARTICLES * (weighing + n * value) + 2 * n * (value + coupled)
+    if (pool := chain.particles) is not None:
+        weighing = target.n_cases * (
+            drawing + n_pieces * density + pool.n_steps * (density + 0.0007)
+        )
+        costs["particle"] = 40 + pool.size * (weighing + n * value) + 2 * n * (value + coupled)
     if (move := chain.hamiltonian) is not None:
         force = slope + 1.7 * coupled if move.frozen is None else mean_slope
         costs["hamiltonian"] = 50 + move.n_steps * (10 + n * (force + 0.005 * q * q))

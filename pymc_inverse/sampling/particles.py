@@ -18,8 +18,6 @@ from .sites import put_first, take
 from .stream import chi_squares, normals, uniforms
 from .target import State, Target
 
-N_PARTICLES = 4 * LANES
-N_STEPS = 20
 PROPOSAL_DF = 8
 WALK_SHARE = 0.3
 
@@ -29,12 +27,14 @@ class ParticleMove:
         """`history` holds draws of `pack(m, C)`, to which the proposal of (m, C) is fitted."""
         self.target, self.mixture = target, mixture
         self.centre, self.factor = _fit_proposal(history)
-        self.step = 1.5 / np.sqrt(self.centre.size)
+        self.step, self.n_steps = 1.5 / np.sqrt(self.centre.size), max(4 * self.centre.size, 20)
+        # Where a move's fixed cost no longer counts, two small pools do more than a large one.
+        self.size = (4 if target.n_cases <= 300 else 2) * LANES
 
     def __call__(self, state: State, prior: NIW, stream: np.ndarray) -> tuple[State, float]:
         """The new state, and the share of independent proposals of (m, C) that were accepted."""
-        pool = put_first(state.x, draw(self.mixture, N_PARTICLES, stream))
-        proposal = self.centre, self.factor, self.step, N_STEPS
+        pool = put_first(state.x, draw(self.mixture, self.size, stream))
+        proposal = self.centre, self.factor, self.step, self.n_steps
         x, m, C, jump_rate, self.walk_rate = _move(
             pool, self.log_weight(pool, state), state.m, state.C, prior, *proposal, stream
         )

@@ -29,8 +29,9 @@ class Tuner:
     """Call `sweep` until `settled`, or as often as tuning allows; the chains are valid throughout.
 
     Proposals are fitted to all the chains at once, so they cover every mode that one has found.
-    Small problems try the particle move first, and others the Hamiltonian one. The second is
-    tried if the chains are still slow, and a move is dropped if another gives far more per cost.
+    Small problems, and those with many cases and few inputs, try the particle move first; others
+    try the Hamiltonian one. The second is tried if the chains are still slow, and a move is dropped
+    if another gives far more per cost.
     """
 
     def __init__(self, chains: list[Chain]) -> None:
@@ -106,6 +107,9 @@ class Tuner:
 
     def _choose_moves(self, tau: float) -> bool:
         window, trajectory, before = self.window, self.lead.hamiltonian, set(self.active)
+        if window.size == FIRST_WINDOW and self._suits_many_particles():
+            self.first = "particle"
+            self.untried.add("particle")
         if self.first in self.untried:
             # Under joint error, no rule foretells which of the two will serve a small problem.
             self.active = {self.first} if self.pilot is None else set(self.untried)
@@ -123,12 +127,19 @@ class Tuner:
             if self.first == "hamiltonian" and trajectory is not None and not stiff:
                 # Jump sizes flatter cheap moves that only diffuse.
                 self.active.add("hamiltonian")
-            if not self.active or stiff or tau > (15 if self.small else np.inf):
+            if not self.active or stiff or (tau > 15 and (self.small or self.first == "particle")):
                 if "hamiltonian" in self.untried and self._fit_hamiltonian().n_steps > TRIAL_STEPS:
                     self.untried.remove("hamiltonian")
                 self.active |= self.untried
         self.untried -= self.active
         return self.active != before
+
+    def _suits_many_particles(self) -> bool:
+        """Trajectories lengthen with the cases, but particles do not slow if the mixture fits."""
+        target = self.target
+        independent = not target.joint and target.noise_log_sd is None
+        many = target.n_cases > 100 and target.q <= 6
+        return independent and many and self.window.rate("site") > 0.2
 
     def _fit_mixture(self, m: np.ndarray, C: np.ndarray, reach: float, n_pieces: int) -> None:
         """Around the mean of the draws (m, C), widened by `reach` times the covariance of m."""

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.special import softmax
 
 import pymc_inverse as pmi
 from examples import toy
@@ -20,12 +21,14 @@ from tests.support import assert_same_posterior, curved, curved_problem, emulate
 OPTIONS = {"random_seed": 1, "progressbar": False}
 
 
-@pytest.mark.parametrize("q", [2, 4])
-@pytest.mark.parametrize("kind", ["simulator", "joint", "marginal"])
-def test_linear_simulator_against_importance_sampling(kind, q):
+@pytest.mark.parametrize(
+    ("kind", "q", "n"),
+    [*itertools.product(["simulator", "joint", "marginal"], [2, 4], [8]), ("marginal", 2, 320)],
+)
+def test_linear_simulator_against_importance_sampling(kind, q, n):
     rng = np.random.default_rng(q)
     slope, prior = rng.standard_normal(q), pmi.NIWPrior.from_expert([0] * q, [1] * q, a=2)
-    y = rng.normal(1, 1, (8, q)) @ slope
+    y = rng.normal(1, 1, (n, q)) @ slope
     problem = pmi.InverseProblem(
         y, noise_sd=0.3, bounds={f"x{k}": (-30, 30) for k in range(q)}, prior=prior
     )
@@ -35,10 +38,13 @@ def test_linear_simulator_against_importance_sampling(kind, q):
         problem, emulator, emulator_error=kind.replace("simulator", "joint"), **OPTIONS
     )
 
+    assert n == 8 or np.isfinite(idata.sample_stats["particle_acceptance"]).all()
+
     m, C = prior.draw(200_000, rng)
-    law = stats.norm(m @ slope, np.sqrt(slope @ C @ slope + 0.09))
-    weight = law.pdf(y[:, None]).prod(axis=0)
-    weight /= weight.sum()
+    variance = slope @ C @ slope + 0.09
+    weight = softmax(
+        -n / 2 * (np.log(variance) + (y.var() + (y.mean() - m @ slope) ** 2) / variance)
+    )
     values = np.hstack([m, np.log(np.einsum("skk->sk", C)) / 2])
     expected = weight @ values
     mean, error = (part[: 2 * q] for part in moments(idata))
