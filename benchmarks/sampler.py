@@ -1,7 +1,7 @@
 """Effective draws per processor second, against the peers: `python -m benchmarks.sampler`.
 
-Every sampler gets one core. Ours runs with its defaults. Each peer runs one chain for a fixed time,
-which flatters it, since a single chain cannot show the modes that it missed.
+Every sampler gets one core. Ours runs with its defaults. Each peer runs for a fixed time. NUTS
+runs one chain, which flatters it, since a single chain cannot show the modes that it missed.
 """
 
 import resource
@@ -81,18 +81,26 @@ def outcome(draws, tuning, sampling):
 
 
 def least_ess(draws):
-    return min(bulk_ess(column[None]) for column in draws.T) if len(draws) >= MIN_DRAWS else 0.0
+    """Of an array (draw, quantity) or (draw, chain, quantity)."""
+    if len(draws) < MIN_DRAWS:
+        return 0.0
+    return min(bulk_ess(np.atleast_2d(column)) for column in draws.T)
 
 
-def paper(problem, emulator, error, seed):
-    """With an emulator, each draw's sweeps are one compiled loop. The first tenth is burn-in."""
-    response, settings = response_of(problem, emulator), Settings(chains=1, proposal="paper")
+def measure_paper(name, n_runs, error, seed):
+    """With an emulator, each draw's sweeps are one compiled loop. The first tenth is burn-in.
+
+    It gets four chains, because one whose X is stuck gives independent draws of (m, C).
+    """
+    problem, emulator = setting(name, n_runs, seed)
+    response, settings = response_of(problem, emulator), Settings(proposal="paper", tune=1)
     run = Run(problem, response, error == "joint", settings, seed)
     run.tune()
-    chain, draws, start = run.chains[0], [], time.process_time()
+    draws, start = [], time.process_time()
     while (used := time.process_time() - start) < PAPER_SECONDS[error]:
-        chain.advance(PAPER_SWEEPS)
-        draws.append([*chain.state.m, *np.diag(chain.state.C) ** 0.5])
+        for chain in run.chains:
+            chain.advance(PAPER_SWEEPS)
+        draws.append([[*c.state.m, *np.diag(c.state.C) ** 0.5] for c in run.chains])
     return outcome(np.array(draws[len(draws) // 10 :]), 0.1 * used, 0.9 * used)
 
 
@@ -119,8 +127,7 @@ def warm_up(name, n_runs, error):
 
 def measure(name, n_runs, error, seed):
     warm_up(name, n_runs, error)
-    problem, emulator = setting(name, n_runs, seed)
-    return ours(problem, emulator, error, seed) | {"paper": paper(problem, emulator, error, seed)}
+    return ours(*setting(name, n_runs, seed), error, seed)
 
 
 def rate(peer):
@@ -164,7 +171,12 @@ def table_row(row, compute):
     name, n_runs, error = row
     jobs = [(*row, seed) for seed in range(N_DATASETS)]
     nuts = dict(run_jobs("nuts", measure_nuts, jobs, compute))
-    found = [r | nuts[job] for job, r in run_jobs("sampler", measure, jobs, compute) if job in nuts]
+    paper = dict(run_jobs("paper", measure_paper, jobs, compute))
+    found = [
+        result | nuts[job] | {"paper": paper[job]}
+        for job, result in run_jobs("sampler", measure, jobs, compute)
+        if job in nuts and job in paper
+    ]
     if not found:
         return []
     own = np.array([r["ess"] / r["seconds"] for r in found])

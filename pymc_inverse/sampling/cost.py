@@ -3,6 +3,7 @@
 from .._lanes import LANES
 from ..response import Emulated
 from .chain import Chain
+from .likelihood import FrozenError
 
 LONG_CALL = 50
 
@@ -11,12 +12,12 @@ def move_costs(chain: Chain) -> dict[str, float]:
     """Roughly, the microseconds per sweep of each move in use."""
     target = chain.target
     (n, p), q = target.observed.shape, target.q
-    # Per row: the response, its gradient, the gradient of its mean, and the joint covariance.
+    # Per row: the response, its gradient, and the joint covariance.
     value, coupled = 0.05 * p, 0.0
-    slope = mean_slope = value * (q + 1)
+    slope = value * (q + 1)
     if isinstance(target.response, Emulated):
         size = target.response.predictor.weights.shape[1]
-        value, mean_slope = p * (0.012 + size * (0.0016 + 2.5e-5 * size)), 0.0026 * p * size
+        value = p * (0.012 + size * (0.0016 + 2.5e-5 * size))
         slope = 2.5 * value
         coupled = target.joint * p * (0.09 + n * (0.0017 + 5e-5 * (n + size)))
     # Per case: drawing a candidate, and a Student or normal density of it.
@@ -34,7 +35,9 @@ def move_costs(chain: Chain) -> dict[str, float]:
         )
         costs["particle"] = 40 + pool.size * (weighing + n * value) + 2 * n * (value + coupled)
     if (move := chain.hamiltonian) is not None:
-        force = slope + 1.7 * coupled if move.frozen is None else mean_slope
+        force = slope + 1.7 * coupled
+        if isinstance(move.frozen, FrozenError):
+            force = 0.0026 * move.frozen.predictor.weights.size
         costs["hamiltonian"] = 50 + move.n_steps * (10 + n * (force + 0.005 * q * q))
     return costs
 

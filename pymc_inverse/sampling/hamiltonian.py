@@ -38,7 +38,7 @@ class HamiltonianMove:
         With `frozen` as the force, the exact likelihood is needed only to accept the end point.
         """
         self.frozen = frozen
-        self.target, self.step, self.duration = target, step, 2.0
+        self.target, self.step, self.duration, self.stretch = target, step, 2.0, 1.0
         self.mass = info * (1 + 1e-10 * np.eye(target.q)) + precision
         self.inverse = np.linalg.inv(self.mass)
         self.inverse = (self.inverse + self.inverse.mT) / 2
@@ -55,7 +55,7 @@ class HamiltonianMove:
     @property
     def n_steps(self) -> float:
         """The mean length of a trajectory."""
-        return float(np.clip(self.duration / self.step, len(KICKS), MAX_STEPS))
+        return float(np.clip(self.duration / self.step, len(KICKS), MAX_STEPS)) * self.stretch
 
     @property
     def stalled(self) -> bool:

@@ -5,10 +5,14 @@ import numpy as np
 from .._numerics import LOG_2PI, compiled
 from ..emulator.gradients import linearise_mean
 from ..emulator.predictor import Predictor, covariance
+from ..emulator.thinning import thinned
 from ..response import Emulated
 from . import joint
 from .level_sets import information
 from .target import State, Target, as_candidates
+
+# The variance that a thinned emulator may add to the log-likelihood, and the points that fit it.
+THINNING_MISMATCH, THINNING_POINTS = 0.3, 4000
 
 
 def log_likelihood(target: Target, x: np.ndarray, log_noise: np.ndarray) -> float:
@@ -48,8 +52,9 @@ def curvature(target: Target, state: State) -> tuple[np.ndarray, np.ndarray]:
 class FrozenError:
     """The likelihood with the emulator's error covariance fixed at its average over some states.
 
-    Its gradient needs only the emulator's mean, so it is a cheap force for Hamiltonian moves.
-    `mismatch` is the variance, over those states, of the log-likelihood that it leaves out.
+    Its gradient needs only the emulator's mean, and often only some of its runs, so it is a cheap
+    force for Hamiltonian moves. `mismatch` is the variance, over those states, of the
+    log-likelihood that it leaves out.
     """
 
     def __init__(self, target: Target, states: list[State]) -> None:
@@ -64,10 +69,21 @@ class FrozenError:
         else:
             variance = np.mean([target.response.moments(z)[1] for z in points], axis=0)
             self.precision = np.ascontiguousarray(seen / (variance.T + noise))[:, :, None]
+        self.predictor = self._thinned(np.array(points))
         left_out = [
             log_likelihood(target, s.x, s.log_noise) - self(s.x, s.log_noise)[0] for s in states
         ]
         self.mismatch = float(np.var(left_out))
+
+    def _thinned(self, points: np.ndarray) -> Predictor:
+        (count, n, width), q = points.shape, self.target.q
+        # The chains will stray further than these states.
+        x = points[..., :q]
+        points[..., :q] = np.clip(x + 0.3 * (x - x.mean(axis=(0, 1))), 0, 1)
+        some = np.linspace(0, count * n - 1, min(count * n, THINNING_POINTS)).astype(int)
+        each = np.einsum("jii->ij", self.precision) if self.target.joint else self.precision.T[0]
+        weight = each[some % n] * n / some.size / THINNING_MISMATCH
+        return thinned(self.predictor, points.reshape(-1, width)[some], weight)
 
     def __call__(
         self, x: np.ndarray, log_noise: np.ndarray

@@ -23,6 +23,7 @@ WINDOW_BUDGET = 3_000_000
 MAX_MISMATCH = 0.5
 # As a second choice, trajectories are worth a trial only while they are this short.
 TRIAL_STEPS = 32
+MAX_STRETCH = 2.5
 
 
 class Tuner:
@@ -38,7 +39,7 @@ class Tuner:
         self.chains, self.lead = chains, chains[0]
         self.target = target = self.lead.target
         self.settled, self.window = False, Window(FIRST_WINDOW, len(chains))
-        self.steps = [0.3] * len(chains)
+        self.steps, self.stretch = [0.3] * len(chains), 1.0
         self.small = target.q <= 3 and target.n_cases <= 100
         self.first = "particle" if self.small and target.noise_log_sd is None else "hamiltonian"
         self.untried = {"particle", "hamiltonian"} if target.n_cases <= 300 else {"hamiltonian"}
@@ -84,7 +85,10 @@ class Tuner:
         window, target, size = self.window, self.target, self.window.size
         if size == FIRST_WINDOW:
             window.drop_first_half()
-        tau, own_tau = window.autocorrelation_times()
+        tau, own_tau, m_tau = window.autocorrelation_times()
+        if size >= 4 * FIRST_WINDOW and self.first == "hamiltonian" and m_tau > 5:
+            # Where level sets bend, m travels more slowly than its momentum suggests.
+            self.stretch = min(self.stretch * np.sqrt(m_tau / 2.5), MAX_STRETCH)
         changed = self._choose_moves(tau)
         if self.pilot is None and size in (FIRST_WINDOW, 2 * FIRST_WINDOW, 8 * FIRST_WINDOW):
             m, C = np.array([s.m for s in window.states]), np.array([s.C for s in window.states])
@@ -206,4 +210,5 @@ class Tuner:
             noise = np.var([s.log_noise for s in states], axis=0) / move.noise_inverse
             spread = np.append(spread, noise)
         move.duration = 2.5 * np.sqrt(max(spread.max(), 1.0))
+        move.stretch = 1.0 if move.stalled else self.stretch
         return move

@@ -49,13 +49,14 @@ class Window:
         half = self.done // 2 * self.n_chains
         self.states, self.summaries = self.states[half:], self.summaries[half:]
 
-    def autocorrelation_times(self) -> tuple[float, float]:
-        """The longest over m, sd and the noise: about the chains' common mean, and their own."""
+    def autocorrelation_times(self) -> tuple[float, float, float]:
+        """The longest over m, sd and the noise; the same within chains; and that over m alone."""
         rows = [(s.m, np.log(s.C.diagonal()), s.log_noise) for s in self.states]
         series = np.hstack([np.array(part) for part in zip(*rows, strict=True)])
         series = series.reshape(-1, self.n_chains, series.shape[1])
-        centre = series.mean(axis=(0, 1))
-        return longest_time(series - centre), longest_time(series - series.mean(axis=0))
+        series -= series.mean(axis=(0, 1))
+        m = series[..., : self.states[0].m.size]
+        return longest_time(series), longest_time(series - series.mean(axis=0)), longest_time(m)
 
 
 def summary(target: Target, x: np.ndarray) -> np.ndarray:

@@ -15,7 +15,10 @@ import pymc_inverse as pmi
 from examples import toy
 from pymc_inverse._compat import bulk_ess, groups_of, make_trace
 from pymc_inverse.diagnostics import ConvergenceWarning, check_convergence
+from pymc_inverse.response import response_of
 from pymc_inverse.sampling.chain import Chain
+from pymc_inverse.sampling.run import Run
+from pymc_inverse.sampling.settings import Settings
 from tests.support import assert_same_posterior, curved, curved_problem, emulate, moments, reference
 
 OPTIONS = {"random_seed": 1, "progressbar": False}
@@ -114,6 +117,28 @@ def test_real_data_features_through_calibrate_against_stock_pymc(feature):
         posterior = ours.idata.posterior
         np.testing.assert_allclose(posterior["X_natural"], natural(posterior["X"]))
         assert {f"m[{feature} x]", "mean_natural[x]"} <= set(ours.summary().table.index)
+
+
+@pytest.mark.parametrize("error", ["joint", "marginal"])
+def test_trajectories_steered_by_a_thinned_emulator(error):
+    rng = np.random.default_rng(0)
+
+    def simulator(x, d):
+        return np.stack([np.exp(x[..., 0]) + x[..., 1] * x[..., 2], np.sin(x.sum(axis=-1))], -1)
+
+    problem = pmi.InverseProblem(
+        rng.normal(simulator(rng.normal(0.5, 0.1, (20, 4)), None), 0.05),
+        noise_sd=0.05,
+        bounds={f"x{k}": (0, 1) for k in range(4)},
+        prior=pmi.NIWPrior.from_expert([0.5] * 4, [0.1] * 4, a=3),
+    )
+    response = response_of(problem, emulate(problem, simulator, 100))
+    run = Run(problem, response, error == "joint", Settings(), 1)
+    idata, convergence = run.converge()
+    assert (
+        convergence.converged and run.chains[0].hamiltonian.frozen.predictor.design.shape[1] <= 50
+    )
+    assert_same_posterior(idata, pmi.sample(problem, simulator, **OPTIONS))
 
 
 def test_units_do_not_matter():
