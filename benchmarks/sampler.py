@@ -96,8 +96,10 @@ def measure_paper(name, n_runs, error, seed):
     response, settings = response_of(problem, emulator), Settings(proposal="paper", tune=1)
     run = Run(problem, response, error == "joint", settings, seed)
     run.tune()
+    # Four chains that never meet still score an ESS near 5, so a slow row needs a long run.
+    seconds = max(PAPER_SECONDS[error], ROWS[name, n_runs, error][1] / 5)
     draws, start = [], time.process_time()
-    while (used := time.process_time() - start) < PAPER_SECONDS[error]:
+    while (used := time.process_time() - start) < seconds:
         for chain in run.chains:
             chain.advance(PAPER_SWEEPS)
         draws.append([[*c.state.m, *np.diag(c.state.C) ** 0.5] for c in run.chains])
