@@ -83,8 +83,3 @@ def groups_of(trace: Trace) -> dict[str, xr.Dataset]:
 
 def write_trace(trace: Trace, path: Path) -> None:
     xr.DataTree.from_dict(groups_of(trace)).to_netcdf(path, engine="h5netcdf")
-
-
-def read_trace(path: Path) -> Trace:
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        return make_trace(groups_of(tree.load()))

@@ -22,7 +22,8 @@ def stored(tmp_path):
 
 
 def test_format_1_opens_whole_and_resumes(stored):
-    assert az.from_netcdf(stored / "trace.nc").posterior["m"].shape == (2, 30, 2)
+    # Not the copy: while a path is open, xarray would serve its old contents again below.
+    assert az.from_netcdf(DATA / "campaign_format_1/trace.nc").posterior["m"].shape == (2, 30, 2)
     campaign = pmi.Campaign(PROBLEM, stored)
     runs = campaign.runs
     assert runs["origin"].tolist() == ["imported"] + ["initial"] * 5 + ["adaptive"] * 2 + [
