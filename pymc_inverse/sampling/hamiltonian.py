@@ -16,7 +16,7 @@ from .target import State, Target
 
 # The caps depend on the trajectory alone, and equally on its reverse, so the move stays exact.
 MAX_BOUNCES = 200
-MAX_STEPS = 192
+MAX_STEPS = 192  # before any stretch
 TARGET_ACCEPTANCE = 0.8
 # Blanes, Casas and Sanz-Serna's three-stage integrator, which takes longer steps than the leapfrog.
 KICKS = (0.713280658, 1.143359671, 1.143359671)

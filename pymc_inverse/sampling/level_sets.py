@@ -35,7 +35,7 @@ def fit_mixture(
         return np.tensordot(factor, rng.standard_normal((q, n_cases, size)), 1)
 
     def score_of(x: np.ndarray) -> np.ndarray:
-        # Heavy tails keep branches in view that this reference, one chain's guess, makes remote.
+        # Heavy tails keep branches in view that this reference, an early guess, makes remote.
         return target.site_log_likelihood(x, noise) - (2 + q / 2) * np.log(2 - population(x, m, C))
 
     spread = scatter(2 * n_pieces) * np.tile([1.2, 2.5], n_pieces)

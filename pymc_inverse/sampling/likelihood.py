@@ -7,6 +7,7 @@ from ..emulator.gradients import linearise_mean
 from ..emulator.predictor import Predictor, covariance
 from ..emulator.thinning import thinned
 from ..response import Emulated
+from ..trace import evenly
 from . import joint
 from .level_sets import information
 from .target import State, Target, as_candidates
@@ -80,7 +81,7 @@ class FrozenError:
         # The chains will stray further than these states.
         x = points[..., :q]
         points[..., :q] = np.clip(x + 0.3 * (x - x.mean(axis=(0, 1))), 0, 1)
-        some = np.linspace(0, count * n - 1, min(count * n, THINNING_POINTS)).astype(int)
+        some = evenly(count * n, THINNING_POINTS)
         each = np.einsum("jii->ij", self.precision) if self.target.joint else self.precision.T[0]
         weight = each[some % n] * n / some.size / THINNING_MISMATCH
         return thinned(self.predictor, points.reshape(-1, width)[some], weight)

@@ -14,9 +14,8 @@ from .._lanes import LANES, load, splat, store, total
 from .._numerics import cholesky, compiled, exp_negative, invert_lower
 from .conjugate import NIW
 from .mixture import Mixture, draw, log_density
-from .sites import put_first, take
 from .stream import chi_squares, normals, uniforms
-from .target import State, Target
+from .target import State, Target, put_first, take
 
 PROPOSAL_DF = 8
 WALK_SHARE = 0.3

@@ -11,7 +11,17 @@ from . import coupled
 from .conjugate import NIW, draw_population
 from .mixture import Mixture, draw, log_density
 from .stream import normals, uniforms
-from .target import Rows, State, Target, points_of, population, site_log_likelihood, support
+from .target import (
+    Rows,
+    State,
+    Target,
+    points_of,
+    population,
+    put_first,
+    site_log_likelihood,
+    support,
+    take,
+)
 
 
 def update_sites(
@@ -120,23 +130,6 @@ def propose(
                     value += factor[k, h] * normal[h, g, c]
                 candidates[k, g, c + 1] = value
     return candidates, support(put_first(x, candidates))
-
-
-@compiled
-def put_first(x: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    for g in range(x.shape[0]):
-        for k in range(x.shape[1]):
-            candidates[k, g, 0] = x[g, k]
-    return candidates
-
-
-@compiled
-def take(candidates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    x = np.empty((chosen.size, candidates.shape[0]))
-    for g in range(x.shape[0]):
-        for k in range(x.shape[1]):
-            x[g, k] = candidates[k, g, chosen[g]]
-    return x
 
 
 @compiled

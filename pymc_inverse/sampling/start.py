@@ -5,7 +5,7 @@ import numpy as np
 from .level_sets import fit_mixture
 from .mixture import draw, log_density
 from .stream import new_stream
-from .target import State, Target, population
+from .target import State, Target, population, take
 
 
 def dispersed_state(target: Target, rng: np.random.Generator) -> State:
@@ -29,4 +29,4 @@ def state_around(
     x = np.ascontiguousarray(np.concatenate([drawn, centres], axis=2))
     score = target.site_log_likelihood(x, noise) + population(x, m, C)
     best = (score - log_density(mixture, x) + rng.gumbel(size=score.shape)).argmax(axis=1)
-    return State(x[:, np.arange(target.n_cases), best].T.copy(), m, C, log_noise)
+    return State(take(x, best), m, C, log_noise)

@@ -107,6 +107,23 @@ def as_candidates(x: np.ndarray) -> np.ndarray:
 
 
 @compiled
+def put_first(x: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    for g in range(x.shape[0]):
+        for k in range(x.shape[1]):
+            candidates[k, g, 0] = x[g, k]
+    return candidates
+
+
+@compiled
+def take(candidates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    x = np.empty((chosen.size, candidates.shape[0]))
+    for g in range(x.shape[0]):
+        for k in range(x.shape[1]):
+            x[g, k] = candidates[k, g, chosen[g]]
+    return x
+
+
+@compiled
 def points_of(candidates: np.ndarray, case: np.ndarray, conditions: np.ndarray) -> np.ndarray:
     q, _, size = candidates.shape
     points = np.empty((case.size * size, q + conditions.shape[1]))
