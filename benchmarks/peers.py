@@ -16,7 +16,7 @@ def data_of(problem, emulator):
     if isinstance(emulator, pmi.Kriging):
         assert (emulator.kernel, emulator.trend) == ("matern52", "constant")
         names = ("offset", "stretch", "design", "inverse_length", "variance", "weights", "whiten")
-        data |= {name: getattr(emulator._predictor, name) for name in names}
+        data |= {name: getattr(emulator.predictor_, name) for name in names}
     return {name: np.array(value) for name, value in data.items() if value.size}
 
 

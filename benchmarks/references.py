@@ -7,7 +7,7 @@ import numpy as np
 
 import pymc_inverse as pmi
 from examples.garonne import parameters
-from pymc_inverse.response import response_of
+from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling.likelihood import gradient
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
@@ -22,14 +22,12 @@ def reference(name, seed):
     path = CACHE / "references" / f"{name}-{seed}.npy"
     if not path.exists():
         problem, simulator = getattr(problems, name)(seed)
-        exact, settings = response_of(problem, simulator), Settings(draws=500)
+        exact, settings = Study(problem, simulator), Settings(draws=500)
         if name == "garonne":
-            run = _Guided(
-                problem, response_of(problem, _cubics(problem, simulator)), False, settings, seed
-            )
-            run.exact = Target(problem, exact, False)
+            run = _Guided(Study(problem, _cubics(problem, simulator)), settings, seed)
+            run.exact = Target(exact)
         else:
-            run = Run(problem, exact, False, settings, seed)
+            run = Run(exact, settings, seed)
         idata, convergence = run.converge()
         assert convergence.converged, convergence
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,7 +54,7 @@ def _cubics(problem, simulator):
     points = pmi.maximin_lhd(problem, 40, random_seed=0)
     emulator = pmi.Kriging().fit(points, simulator(points[:, :q], points[:, q:]))
     short = Settings(draws=200, max_draws=200, chains=1, tune=112, sweeps=1)
-    idata, _ = Run(problem, response_of(problem, emulator), False, short, 0).converge()
+    idata, _ = Run(Study(problem, emulator), short, 0).converge()
     X = idata.posterior["X"].to_numpy()[0]
     X = np.clip(X + 0.3 * (X - X.mean(axis=0)), *problem.input_box)
     powers = np.array(list(combinations_with_replacement(range(q + 1), 3))).T

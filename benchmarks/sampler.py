@@ -16,10 +16,10 @@ import numpy as np
 
 import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
-from pymc_inverse.convergence import MAX_RHAT, MIN_ESS
-from pymc_inverse.response import for_problem, response_of
+from pymc_inverse.emulator.study import Study, for_problem
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
+from pymc_inverse.sampling.stopping import MAX_RHAT, MIN_ESS
 
 from . import problems
 from .common import print_table, run_jobs
@@ -93,8 +93,8 @@ def measure_paper(name, n_runs, error, seed):
     It gets four chains, because one whose X is stuck gives independent draws of (m, C).
     """
     problem, emulator = setting(name, n_runs, seed)
-    response, settings = response_of(problem, emulator), Settings(proposal="paper", tune=1)
-    run = Run(problem, response, error == "joint", settings, seed)
+    study, settings = Study(problem, emulator, error), Settings(proposal="paper", tune=1)
+    run = Run(study, settings, seed)
     run.tune()
     # Four chains that never meet still score an ESS near 5, so a slow row needs a long run.
     seconds = max(PAPER_SECONDS[error], ROWS[name, n_runs, error][1] / 5)
@@ -144,8 +144,8 @@ def scale(n, error):
         warm_up("four_inputs", 40, error)
         ours(*setting("four_inputs", 40, 0, n=400), "marginal", 0, max_draws=8, chains=1, tune=20)
     problem, emulator = setting("four_inputs", 40, 0, n=n)
-    response, settings = response_of(problem, emulator), SCALES[n, error]
-    run, start = _Timed(problem, response, error == "joint", settings, 0), time.process_time()
+    study, settings = Study(problem, emulator, error), SCALES[n, error]
+    run, start = _Timed(study, settings, 0), time.process_time()
     convergence, end = run.converge()[1], time.process_time()
     draws = settings.chains * run.n_draws
     return {

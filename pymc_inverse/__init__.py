@@ -6,16 +6,16 @@ from .campaign.store import CampaignError
 from .design.lhd import maximin_lhd
 from .design.proposal import propose
 from .emulator.kriging import Kriging
+from .inference import sample
 from .model.build import build_model
 from .model.inverse_wishart import InverseWishart
 from .model.measurements import Measurements
 from .model.ops import KrigingOp
 from .model.population import Population
-from .prior import NIWPrior, NoisePrior, delta_method
 from .problem import InverseProblem
-from .result import Result
-from .sampling.driver import sample
-from .sampling.steps import ConjugateStep, LatentStep, gibbs_steps
+from .problem.prior import NIWPrior, NoisePrior, delta_method
+from .results.result import Result
+from .sampling.steps.methods import ConjugateStep, LatentStep, gibbs_steps
 from .simulators import CommandSimulator
 
 __version__ = "0.1.0"

@@ -1,8 +1,8 @@
 """The design criteria as objects, for setting their options."""
 
-from .design.ecd import ECD
-from .design.imse import IMSE, MMSE
-from .design.posterior_imse import PosteriorIMSE
-from .design.wimse import WIMSE
+from .design.criteria.ecd import ECD
+from .design.criteria.imse import IMSE, MMSE
+from .design.criteria.posterior_imse import PosteriorIMSE
+from .design.criteria.wimse import WIMSE
 
 __all__ = ["ECD", "IMSE", "MMSE", "WIMSE", "PosteriorIMSE"]

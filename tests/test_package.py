@@ -5,30 +5,24 @@ import pymc_inverse as pmi
 
 # Each layer imports only from itself and those before it.
 LAYERS = [
-    "_checks",
-    "_lanes",
-    "_numerics",
     "_compat",
-    "scales",
-    "box",
-    "prior",
+    "_checks",
+    "_compiled",
     "problem",
     "emulator",
-    "response",
     "trace",
-    "convergence",
-    "cautions",
     "model",
     "sampling",
     "design",
-    "criteria",
     "diagnostics",
-    "prediction",
-    "report",
-    "result",
+    "results",
     "plots",
     "simulators",
     "campaign",
+    "inference",
+    "criteria",
+    "prediction",
+    "report",
 ]
 
 

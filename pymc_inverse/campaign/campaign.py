@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 from rich.progress import Progress
 
 from .._checks import Seed, as_rows, common_index, count, positive_number
-from ..convergence import ConvergenceWarning
-from ..design.context import Criterion
+from ..design.criteria.context import Criterion
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
+from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
-from ..prediction import with_replicates
+from ..emulator.response import Simulator
+from ..emulator.study import Study, for_problem, is_joint
 from ..problem import InverseProblem, check_problem
-from ..response import Simulator, for_problem, is_joint, response_of
-from ..result import Result
+from ..results.prediction import with_replicates
+from ..results.result import Result
 from ..sampling.run import Run, progress_bar
 from ..sampling.settings import Settings
 from .execution import Runner
@@ -76,13 +77,12 @@ class Campaign:
     ) -> None:
         check_problem(problem)
         self.problem, self._emulator_error = problem, emulator_error
-        self._joint = is_joint(problem, emulator_error)
+        is_joint(problem, emulator_error)
         if not isinstance(emulator, Kriging | None):
             raise TypeError(
                 f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template."
             )
         template = for_problem(problem, emulator or Kriging())
-        template._check_parameters(len(problem.point_names))
         if not isinstance(random_seed, np.random.Generator | None):
             seed = count(random_seed, "random_seed", 0)
         else:
@@ -259,10 +259,11 @@ class Campaign:
                 problem, records, f"The emulator needs {needed} good runs and has {good}."
             )
         emulator, rng = self._planner.fit(records), self._planner.rng("final")
-        response = response_of(problem, emulator)
-        idata, convergence = Run(problem, response, self._joint, settings, rng).converge(progress)
-        idata = with_replicates(idata, problem, response, rng)
+        study = Study(problem, emulator, self._emulator_error)
+        idata, convergence = Run(study, settings, rng).converge(progress)
+        idata = with_replicates(idata, study, rng)
         result = Result(problem, emulator, idata, emulator_error=self._emulator_error)
+        result.convergence = convergence
         rounds = rounds_of(records)
         if (accuracy := result.accuracy) is not None:
             figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
@@ -275,10 +276,7 @@ class Campaign:
             warnings.warn(
                 f"The trace could not be stored ({error}); the runs are safe.", stacklevel=3
             )
-        if not convergence.converged:
-            warnings.warn(str(convergence), ConvergenceWarning, stacklevel=3)
-        for trouble in result._troubles():
-            warnings.warn(trouble, stacklevel=3)
+        warn(result, CAMPAIGN_WARNS, stacklevel=3)
         return result
 
 

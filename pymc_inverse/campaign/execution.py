@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import by_name, count
+from ..emulator.response import Simulator
 from ..problem import InverseProblem
-from ..response import Simulator
 from ..simulators import CommandSimulator
 from .record import Record
 from .store import CampaignError, Store

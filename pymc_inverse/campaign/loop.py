@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from rich.progress import Progress
 
+from ..emulator.response import convention
 from ..problem import InverseProblem
-from ..response import convention
 from .execution import Runner
 from .record import Record, n_good, spent
 from .store import CampaignError

@@ -9,18 +9,18 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from .._compat import Trace
-from ..design.context import Criterion, Draws
+from ..design.criteria.context import Criterion
 from ..design.failures import success_chance
 from ..design.lhd import maximin_lhd
 from ..design.proposal import MIN_GAP, propose
 from ..diagnostics.accuracy import estimate_accuracy
 from ..emulator.fitting import JITTER, terms_of
 from ..emulator.kriging import Kriging
+from ..emulator.study import Study, for_problem
 from ..problem import InverseProblem
-from ..response import for_problem, response_of
 from ..sampling.run import Run
 from ..sampling.settings import Settings
-from ..trace import posterior_of
+from ..trace.draws import Draws, posterior_of
 from .record import Record, n_good, points_of, rounds_of
 
 # Short chains with marginal error steer as well as long ones, at a small share of the cost.
@@ -112,11 +112,11 @@ class Planner:
         problem, emulator = self.problem, self.fit(records)
         last = rounds_of(records)[-1:]
         start = last[0]["start"] if last and last[0]["box"] == self._box() else None
-        response, rng = response_of(problem, emulator), self.rng("steer", len(records))
-        idata, _ = Run(problem, response, False, STEERING, rng, start).converge()
+        study, rng = Study(problem, emulator), self.rng("steer", len(records))
+        idata, _ = Run(study, STEERING, rng, start).converge()
         end, accuracy = (
             posterior_of(idata).isel(draw=-1),
-            estimate_accuracy(idata, problem, emulator),
+            estimate_accuracy(Draws(study, idata)),
         )
         facts = {
             "runs": n_good(records),
@@ -143,7 +143,10 @@ class Planner:
 
     def verification(self, records: list[Record], round: Round, size: int) -> np.ndarray:
         """Posterior draws of (X_i, d_i)."""
-        draws, rng = Draws(self.problem, round.idata), self.rng("choose", len(records))
+        draws, rng = (
+            Draws(Study(self.problem, round.emulator), round.idata),
+            self.rng("choose", len(records)),
+        )
         chosen = self.unused(records, draws.natural_points(500 + 10 * size, rng), size)
         return chosen if len(chosen) else self.space_filling(records, size)
 

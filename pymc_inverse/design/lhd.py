@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import Seed, count
-from .._numerics import compiled
+from .._compiled import compiled
 from ..problem import InverseProblem, check_problem
 
 

@@ -13,16 +13,16 @@ from .._checks import Seed, as_rows, choice, count
 from .._compat import Trace
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import moments
+from ..emulator.study import Study, matched
 from ..problem import InverseProblem, check_problem
-from ..response import matched, response_of
-from ..scales import to_working
-from .context import Context, Criterion, Draws, Scorer
-from .ecd import ECD
+from ..trace.draws import Draws
+from .criteria.context import Context, Criterion, Scorer
+from .criteria.ecd import ECD
+from .criteria.imse import IMSE, MMSE
+from .criteria.posterior_imse import PosteriorIMSE
+from .criteria.wimse import WIMSE
 from .failures import success_chance
-from .imse import IMSE, MMSE
 from .optimisers import OPTIMISERS
-from .posterior_imse import PosteriorIMSE
-from .wimse import WIMSE
 
 CRITERIA: dict[str, type[Criterion]] = {
     "posterior_imse": PosteriorIMSE,
@@ -76,7 +76,7 @@ def propose(
         for _ in range(count(n_points, "n_points")):
             objective = search.objective(np.vstack([waiting, chosen]), bad)
             best = optimise(objective, search.starts(), search.rng)
-            chosen = np.vstack([chosen, search.problem.from_unit(best)])
+            chosen = np.vstack([chosen, search.space.from_unit(best)])
     return chosen
 
 
@@ -94,27 +94,27 @@ class Search:
     ) -> None:
         check_problem(problem)
         self.emulator, self.criterion = matched(problem, emulator), as_criterion(criterion)
-        self.problem = response_of(problem, self.emulator).problem
-        self.draws = Draws(self.problem, idata)
+        study = Study(problem, self.emulator)
+        self.space, self.draws = study.space, Draws(study, idata)
         self.rng = np.random.default_rng(seed)
 
     def scorer(self, pending: np.ndarray) -> Scorer:
         emulator = believer = self.emulator
         if len(pending):
-            predicted = moments(emulator._predictor, to_working(pending, self.problem.scales))
+            predicted = moments(emulator.predictor_, self.space.to_working(pending))
             believer = emulator.with_runs(pending, predicted[0])
         context = Context(
-            self.draws, emulator._predictor, believer._predictor, emulator.nugget_, self.rng
+            self.draws, emulator.predictor_, believer.predictor_, emulator.nugget_, self.rng
         )
-        return self.criterion._scorer(context)
+        return self.criterion.scorer(context)
 
     def objective(
         self, pending: np.ndarray, failed: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
-        problem, score = self.problem, self.scorer(pending)
-        (low, high), varying = problem.working_box, problem.upper > problem.lower
-        good, failed = problem.to_unit(self.emulator.X_train_), problem.to_unit(failed)
-        taken = KDTree(np.vstack([good, failed, problem.to_unit(pending)]))
+        space, score = self.space, self.scorer(pending)
+        (low, high), varying = space.working_box, space.upper > space.lower
+        good, failed = space.to_unit(self.emulator.X_train_), space.to_unit(failed)
+        taken = KDTree(np.vstack([good, failed, space.to_unit(pending)]))
 
         def objective(unit: np.ndarray) -> np.ndarray:
             unit = unit * varying
@@ -127,6 +127,6 @@ class Search:
 
     def starts(self) -> np.ndarray:
         """Points all over the box, and among the posterior's, which may fill little of it."""
-        near = self.problem.to_unit(self.draws.natural_points(128, self.rng))
+        near = self.space.to_unit(self.draws.natural_points(128, self.rng))
         spread = qmc.Sobol(near.shape[1], rng=self.rng).random(128)
         return self.rng.permutation(np.vstack([spread, near]))

@@ -1,8 +1,9 @@
 """Checks of a trace, of the emulator behind it, and of the prior."""
 
-from ..convergence import Convergence, ConvergenceWarning, brooks_gelman, check_convergence
+from ..sampling.stopping import Convergence, ConvergenceWarning
 from .accuracy import Accuracy
-from .reweighting import UnreliableWeightsError
+from .convergence import brooks_gelman, check_convergence
+from .weights import UnreliableWeightsError
 
 __all__ = [
     "Accuracy",

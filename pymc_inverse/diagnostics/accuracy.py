@@ -4,11 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._compat import Trace
-from ..design.context import Draws
-from ..emulator.kriging import Kriging
 from ..emulator.predictor import covariance
-from ..problem import InverseProblem
+from ..trace.draws import Draws
 from .influence import Influence
 
 # The first-order sd leaves out higher orders and the hyperparameters' error. On the design
@@ -46,17 +43,17 @@ class Accuracy:
         )
 
 
-def estimate_accuracy(idata: Trace, problem: InverseProblem, emulator: Kriging) -> Accuracy:
+def estimate_accuracy(draws: Draws) -> Accuracy:
     rng = np.random.default_rng(0)
-    influence = Influence.of(Draws(problem, idata), emulator._predictor, rng)
+    influence = Influence.of(draws, rng)
     keep = rng.permutation(len(influence.points))[:MAX_POINTS]
     points, effect = influence.points[keep], influence.effect[..., keep]
     effect = effect * len(influence.points) / keep.size
-    variance = ((effect @ covariance(emulator._predictor, points, points)) * effect).sum(
+    variance = ((effect @ covariance(draws.study.predictor, points, points)) * effect).sum(
         axis=(0, 2)
     )
     shifts = EXPECTED_FACTOR * np.sqrt(variance.clip(0))
-    names = [f"{kind}[{name}]" for kind in ("m", "sd") for name in problem.input_names]
+    names = [f"{kind}[{name}]" for kind in ("m", "sd") for name in draws.problem.varying_names]
     distance = float(shifts.mean())
     return Accuracy(
         distance, BOUND_FACTOR * distance, dict(zip(names, shifts.tolist(), strict=True))

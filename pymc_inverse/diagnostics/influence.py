@@ -9,12 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics import compiled
-from ..design.context import Draws
-from ..emulator.gradients import linearise
-from ..emulator.predictor import Predictor
-from ..response import row_points
-from ..trace import evenly
+from .._compiled import compiled
+from ..trace.draws import Draws, evenly
 
 N_NODES = 600
 N_DRAWS = 256
@@ -26,15 +22,15 @@ class Influence:
     effect: np.ndarray  # (p, 2 q, B): on m, then log sd, in their posterior sds, per unit of error
 
     @classmethod
-    def of(cls, draws: Draws, predictor: Predictor, rng: np.random.Generator) -> "Influence":
+    def of(cls, draws: Draws, rng: np.random.Generator) -> "Influence":
         problem = draws.problem
         X = draws.some_inputs(N_NODES, rng)
         (size, n_cases, q), (n, p) = X.shape, problem.observed.shape
-        points = row_points(problem, X).reshape(size * n, -1)
-        mean, variance, d_mean, _ = linearise(predictor, points)
+        points = draws.study.row_points(X).reshape(size * n, -1)
+        mean, variance, d_mean, _ = draws.study.response.linearise(points)
         # Inputs are measured in widths of the box, so that the systems are well scaled.
         unit = np.ptp(problem.input_box, axis=0)
-        slope = d_mean[..., :q].reshape(size, n, p, q) * unit
+        slope = d_mean[..., problem.varying].reshape(size, n, p, q) * unit
         weight = 1 / (variance.reshape(size, n, p) + draws.noise_variance)
         gap = np.nan_to_num(problem.observed - mean.reshape(size, n, p))
         info, pull = np.zeros((size, n_cases, q, q)), np.zeros((size, n_cases, q))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.stats import qmc
 
-from .._numerics import padded
+from .._compiled.numerics import padded
 from .kernels import KERNELS, correlation
 from .predictor import trend_terms
 

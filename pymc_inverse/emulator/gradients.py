@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._lanes import LANES, load, splat, store
-from .._numerics import FULL, UPPER, add_product, compiled
+from .._compiled import compiled
+from .._compiled.lanes import LANES, load, splat, store
+from .._compiled.numerics import FULL, UPPER, add_product
 from .kernels import distances, kernel
 from .predictor import (
     Predictor,

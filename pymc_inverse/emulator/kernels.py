@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._lanes import LANES, load, splat, sqrt, store
-from .._numerics import compiled, exp_negative, inlined
+from .._compiled import compiled, inlined
+from .._compiled.lanes import LANES, load, splat, sqrt, store
+from .._compiled.numerics import exp_negative
 
 KERNELS = ("matern32", "matern52", "squared_exponential")
 

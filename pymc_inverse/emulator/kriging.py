@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
-from ..scales import Scale, parse_scale, to_working
+from ..problem.scales import Scale, parse_scale, to_working
 from .fitting import TRENDS, Evidence, solve, terms_of, trend_matrix
 from .kernels import KERNELS
 from .predictor import Predictor, covariance, moments
@@ -53,6 +53,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     X_train_, y_train_ : (N, Q) and (N, p) arrays
         The runs. Without a nugget, runs at the same point are merged.
+    scales_ : tuple
+        The scale of every column.
     length_scale_ : (p, Q) array
     variance_, nugget_ : (p,) arrays
         The variance of the process and of the solver's noise, in squared output units.
@@ -84,7 +86,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         points, outputs = validate_data(
             self, X, y, multi_output=True, y_numeric=True, dtype=float, ensure_min_samples=2
         )
-        self._check_parameters(points.shape[1])
+        self.check_parameters(points.shape[1])
         if len(points) > MAX_RUNS:
             raise ValueError(
                 f"X has {len(points)} runs and kriging is limited to {MAX_RUNS}; fit a subset, or "
@@ -186,7 +188,15 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return 1.0
         return float(1 - (errors**2).sum() / (len(errors) * self.y_train_.var(axis=0).sum()))
 
-    def _check_parameters(self, width: int) -> None:
+    @property
+    def scales_(self) -> tuple[Scale, ...]:
+        return self._scales
+
+    @property
+    def predictor_(self) -> Predictor:
+        return self._predictor
+
+    def check_parameters(self, width: int) -> None:
         choice(self.kernel, "kernel", KERNELS)
         choice(self.trend, "trend", TRENDS)
         choice(self.method, "method", ("reml", "ml"))

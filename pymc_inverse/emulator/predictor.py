@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._lanes import LANES, if_less, load, splat, store
-from .._numerics import FULL, LOWER, add_product, compiled, inlined, padded
+from .._compiled import compiled, inlined
+from .._compiled.lanes import LANES, if_less, load, splat, store
+from .._compiled.numerics import FULL, LOWER, add_product, padded
 from .kernels import correlation
 
 # Values in a block's φ: the work arrays then stay in the processor's cache.

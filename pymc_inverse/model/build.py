@@ -5,9 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..emulator.kriging import Kriging
+from ..emulator.response import Simulator
 from ..problem import InverseProblem, check_problem
-from ..response import Simulator
-from ..trace import DIMS, coords_of, derived, observed_dims
+from ..trace.layout import DIMS, coords_of, derived, observed_dims
 from .inverse_wishart import InverseWishart
 from .measurements import Measurements
 from .population import Population

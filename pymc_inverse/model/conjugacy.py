@@ -52,7 +52,7 @@ def find_hierarchy(model: pm.Model, X: Any) -> Hierarchy:
     nu, scale = parameters(_free(model, C, InverseWishartRV, "pmi.InverseWishart"))
 
     # The form of m's covariance is judged by its values, however the user wrote it.
-    q = len(X.owner.op.problem.input_names)
+    q = X.owner.op.problem.varying.size
     conjugate = parents(model, cov) == [C] and C not in parents(model, mu)
     a = 1.0
     if conjugate:

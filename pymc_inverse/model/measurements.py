@@ -1,6 +1,5 @@
 """The distribution of the observations given the inputs."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,51 +10,34 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 
 from .._compat import call_rv
-from .._numerics import LOG_2PI
+from .._compiled.numerics import LOG_2PI
 from ..emulator.kriging import Kriging
+from ..emulator.reach import warn_unreachable
+from ..emulator.response import Emulated, Simulator
+from ..emulator.study import Study
 from ..problem import InverseProblem, check_problem
-from ..response import (
-    Emulated,
-    Response,
-    Simulator,
-    draw_outputs,
-    is_joint,
-    response_of,
-    row_points,
-    warn_unreachable,
-)
-from ..trace import measured
+from ..trace.layout import measured
 from .conjugacy import mark_conjugate
 from .inverse_wishart import PythonRV, cholesky, log_diagonal, or_impossible
 from .ops import SimulatorOp, predict
 from .population import as_shaped
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Setting:
-    problem: InverseProblem
-    response: Response
-    joint: bool
-
-
 class MeasurementsRV(PythonRV):
     name = "measurements"
     _print_name = ("Measurements", "\\operatorname{Measurements}")
-    __props__ = (*PythonRV.__props__, "setting")
+    __props__ = (*PythonRV.__props__, "study")
     __str__ = PythonRV.__str__  # or PyTensor would print the props
 
-    def __init__(self, setting: Setting, **kwargs: Any) -> None:
-        self.setting = setting
-        complete = not np.isnan(setting.problem.observed).any()
+    def __init__(self, study: Study, **kwargs: Any) -> None:
+        self.study = study
+        complete = not np.isnan(study.problem.observed).any()
         kwargs["signature"] = "(g,q),(n,p)->(n,p)" if complete else "(g,q),(k)->(k)"
         super().__init__(**kwargs)
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        (X, noise_sd), setting = parameters, self.setting
-        points = row_points(setting.response.problem, X)
-        outputs = measured(
-            setting.problem, draw_outputs(setting.response, points, setting.joint, rng)
-        )
+        (X, noise_sd), study = parameters, self.study
+        outputs = measured(study.problem, study.draw_outputs(study.row_points(X), rng))
         return outputs + noise_sd * rng.standard_normal(outputs.shape)
 
 
@@ -87,8 +69,8 @@ class Measurements(Continuous):
         return rv
 
     @classmethod
-    def rv_op(cls, X: Any, noise_sd: Any, setting: Setting, **kwargs: Any) -> Any:
-        return call_rv(MeasurementsRV(setting), X, noise_sd, **kwargs)
+    def rv_op(cls, X: Any, noise_sd: Any, study: Study, **kwargs: Any) -> Any:
+        return call_rv(MeasurementsRV(study), X, noise_sd, **kwargs)
 
     @classmethod
     def dist(
@@ -101,16 +83,15 @@ class Measurements(Continuous):
         emulator_error: str = "joint",
         **kwargs: Any,
     ) -> Any:
-        response = response_of(problem, emulator)
-        joint = is_joint(problem, emulator_error, isinstance(response, Emulated))
-        X = as_shaped(X, (len(problem.case_labels), len(problem.input_names)), "X")
+        study = Study(problem, emulator, emulator_error)
+        X = as_shaped(X, (len(problem.case_labels), problem.varying.size), "X")
         if noise_sd is None:
             if problem.noise_prior is not None:
                 raise ValueError(
                     f"noise_sd is None but the problem has {problem.noise_prior}; pass a PyMC "
                     "variable for the noise, or use build_model."
                 )
-            warn_unreachable(problem, response)
+            warn_unreachable(study)
             noise_sd = problem.noise_sd
         noise, shape = pt.as_tensor_variable(noise_sd), problem.observed.shape
         given = noise.type.shape
@@ -119,7 +100,7 @@ class Measurements(Continuous):
         ):
             raise ValueError(f"noise_sd has the shape {given}; make it broadcast to {shape}.")
         noise = measured(problem, noise * np.ones(shape))
-        return super().dist([X, noise, Setting(problem, response, joint)], **kwargs)
+        return super().dist([X, noise, study], **kwargs)
 
     def support_point(rv: Any, size: Any, X: Any, noise_sd: Any) -> Any:
         return pt.zeros(rv.shape)
@@ -128,14 +109,15 @@ class Measurements(Continuous):
 @_logprob.register(MeasurementsRV)
 def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
     (y,), (X, noise_sd) = values, inputs[2:]
-    problem, response = op.setting.problem, op.setting.response
-    points = pt.concatenate([X[problem.case_index], response.problem.working_conditions], axis=1)
+    problem, response = op.study.problem, op.study.response
+    given = op.study.row_points(np.zeros((len(problem.case_labels), problem.varying.size)))
+    points = pt.as_tensor_variable(given)[:, problem.varying].set(X[problem.case_index])
     if isinstance(response, Emulated):
-        mean, spread = predict(response.predictor, points, op.setting.joint)
+        mean, spread = predict(response.predictor, points, op.study.joint)
     else:
         mean, spread = SimulatorOp(response)(points), np.zeros(problem.observed.shape)
     gap, noise = (y - measured(problem, mean)).ravel(), noise_sd.ravel() ** 2
-    if op.setting.joint:
+    if op.study.joint:
         rows, outputs = np.nonzero(~np.isnan(problem.observed))
         logp = 0.0
         for j in range(len(problem.output_names)):

@@ -13,12 +13,12 @@ from pytensor.link.numba.dispatch import numba_funcify
 from sklearn.utils.validation import check_is_fitted
 
 from .._compat import with_pullback
-from .._numerics import compiled
+from .._compiled import compiled
 from ..emulator.gradients import linearise, pull_back
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import Predictor, covariance, moments
-from ..response import Exact
-from ..scales import column_to_working
+from ..emulator.response import Exact
+from ..problem.scales import column_to_working
 
 
 class KrigingOp:
@@ -34,12 +34,12 @@ class KrigingOp:
         self.emulator, self.full_cov = emulator, full_cov
 
     def __call__(self, points: Any) -> list[pt.TensorVariable]:
-        points, scales = pt.as_tensor_variable(points), self.emulator._scales
+        points, scales = pt.as_tensor_variable(points), self.emulator.scales_
         if points.ndim != 2 or points.type.shape[1] not in (None, len(scales)):
             raise ValueError(f"points has the shape {points.type.shape}; pass (B, {len(scales)}).")
         points = pt.specify_shape(points, (None, len(scales)))
         columns = [column_to_working(points[:, k], scale, pt) for k, scale in enumerate(scales)]
-        return predict(self.emulator._predictor, pt.stack(columns, axis=1), self.full_cov)
+        return predict(self.emulator.predictor_, pt.stack(columns, axis=1), self.full_cov)
 
 
 def predict(predictor: Predictor, points: Any, full_cov: bool) -> list[pt.TensorVariable]:

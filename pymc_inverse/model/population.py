@@ -10,9 +10,9 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 
 from .._compat import call_rv
-from .._numerics import LOG_2PI
-from ..box import box_mass, draw_within
+from .._compiled.numerics import LOG_2PI
 from ..problem import InverseProblem, check_problem
+from ..problem.box import box_mass, draw_within
 from .inverse_wishart import PythonRV, cholesky, log_diagonal, or_impossible
 
 
@@ -85,7 +85,7 @@ class Population(Continuous):
     @classmethod
     def dist(cls, m: Any, C: Any, *, problem: InverseProblem, **kwargs: Any) -> Any:
         check_problem(problem)
-        q = len(problem.input_names)
+        q = problem.varying.size
         m, C = as_shaped(m, (q,), "m"), as_shaped(C, (q, q), "C")
         return super().dist([m, C, problem], **kwargs)
 

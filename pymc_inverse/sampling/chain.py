@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..response import Emulated
+from .._compiled.stream import new_stream
+from ..emulator.response import Emulated
 from .conjugate import NIW, rejected_draws
-from .hamiltonian import HamiltonianMove
 from .likelihood import coupling
-from .mixture import Mixture
-from .noise import update_noise
-from .particles import ParticleMove
-from .sites import update_sites
-from .stream import new_stream
+from .moves.hamiltonian import HamiltonianMove
+from .moves.noise import update_noise
+from .moves.particles import ParticleMove
+from .moves.single_cases import update_sites
+from .proposals.mixture import Mixture
 from .target import State, Target
 
 MOVES = ("site", "particle", "hamiltonian")

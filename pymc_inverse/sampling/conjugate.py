@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import cholesky, compiled, invert_lower
-from .stream import gamma, normals
+from .._compiled import compiled
+from .._compiled.numerics import cholesky, invert_lower
+from .._compiled.stream import gamma, normals
 
 # Rejected draws per accepted one beyond which a truncated population is given up.
 MAX_REJECTIONS = 5000

@@ -12,17 +12,16 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import Seed
 from .._compat import Trace, make_trace
-from ..convergence import Convergence, convergence_of
-from ..problem import InverseProblem
-from ..response import Response
-from ..trace import DIMS, THINNED, dataset, derived, measured, observed_dims
+from ..emulator.study import Study
+from ..trace.layout import DIMS, THINNED, dataset, derived, measured, observed_dims
 from .chain import Chain
-from .cost import move_costs, suits_threads
 from .settings import Settings
 from .start import dispersed_state, state_around
+from .stopping import Convergence, convergence_of
 from .target import State, Target
-from .tuning import DRAW_BUDGET, Tuner
-from .window import longest_time
+from .tuning.cost import move_costs, suits_threads
+from .tuning.tuner import DRAW_BUDGET, Tuner
+from .tuning.window import longest_time
 
 # The bytes of X beyond which it is thinned by default.
 X_MEMORY = 2**28
@@ -42,14 +41,12 @@ class Run:
 
     def __init__(
         self,
-        problem: InverseProblem,
-        response: Response,
-        joint: bool,
+        study: Study,
         settings: Settings,
         random_seed: Seed,
         start: list | None = None,
     ) -> None:
-        self.problem, self.target = problem, Target(problem, response, joint)
+        self.problem, self.target = study.problem, Target(study)
         self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
         self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
         self.chains: list[Chain] = []

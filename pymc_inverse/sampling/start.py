@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .level_sets import fit_mixture
-from .mixture import draw, log_density
-from .stream import new_stream
+from .._compiled.stream import new_stream
+from .proposals.level_sets import fit_mixture
+from .proposals.mixture import draw, log_density
 from .target import State, Target, population, take
 
 

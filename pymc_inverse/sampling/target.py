@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._lanes import LANES, load, store
-from .._numerics import LOG_2PI, cholesky, compiled, invert_lower, log_positive, padded
-from ..problem import InverseProblem
-from ..response import Response
+from .._compiled import compiled
+from .._compiled.lanes import LANES, load, store
+from .._compiled.numerics import LOG_2PI, cholesky, invert_lower, log_positive, padded
+from ..emulator.study import Study
 from .conjugate import NIW
 
 
@@ -36,20 +36,25 @@ class Target:
     Candidates for the inputs of all G cases are held as arrays of shape (q, G, K).
     """
 
-    def __init__(self, problem: InverseProblem, response: Response, joint: bool) -> None:
-        self.joint, self.truncated = joint, problem.truncated
-        self.q, self.n_cases = len(problem.input_names), len(problem.case_labels)
-        low, high = problem.working_box
-        self.origin, self.unit = low[: self.q], (high - low)[: self.q]
-        q2 = len(low) - self.q
-        self.response = response.rescaled(
-            np.append(self.origin, np.zeros(q2)), np.append(self.unit, np.ones(q2))
+    def __init__(self, study: Study) -> None:
+        problem = study.problem
+        self.joint, self.truncated = study.joint, problem.truncated
+        self.q, self.n_cases = problem.varying.size, len(problem.case_labels)
+        self.origin, self.unit = problem.input_box[0], np.ptp(problem.input_box, axis=0)
+        # Every other column is a constant of its row, a fixed input as much as a condition.
+        given = np.delete(np.arange(problem.lower.size), problem.varying)
+        self.response = study.response.rescaled(
+            np.append(problem.varying, given),
+            np.append(self.origin, np.zeros(given.size)),
+            np.append(self.unit, np.ones(given.size)),
         )
         self.rows = np.argsort(problem.case_index, kind="stable")
         self.case = problem.case_index[self.rows]
         self.first_row = np.searchsorted(self.case, np.arange(self.n_cases + 1))
         self.observed = problem.observed[self.rows]
-        self.conditions = response.problem.working_conditions[self.rows]
+        self.conditions = study.row_points(np.zeros((self.n_cases, self.q)))[
+            np.ix_(self.rows, given)
+        ]
         self.set_noise(problem.noise_sd)
         prior = problem.prior
         self.set_prior(prior.mu, prior.a, prior.scale, prior.nu)

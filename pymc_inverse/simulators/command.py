@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_inverse.simulators.template import FileTemplate, Template
+from .template import FileTemplate, Template
 
 StrPath = str | os.PathLike[str]
 

@@ -5,13 +5,14 @@ from scipy.spatial.distance import cdist, pdist
 
 import pymc_inverse as pmi
 from pymc_inverse import criteria
-from pymc_inverse.design.context import Context, Draws
-from pymc_inverse.design.divergence import neighbour_divergence, niw_divergence
+from pymc_inverse.design.criteria.context import Context
+from pymc_inverse.design.criteria.divergence import neighbour_divergence, niw_divergence
+from pymc_inverse.design.criteria.wimse import mixture_weight, product_weight
 from pymc_inverse.design.optimisers import OPTIMISERS
 from pymc_inverse.design.proposal import CRITERIA, Search
-from pymc_inverse.design.wimse import mixture_weight, product_weight
 from pymc_inverse.diagnostics.influence import Influence
-from pymc_inverse.response import row_points
+from pymc_inverse.emulator.study import Study
+from pymc_inverse.trace.draws import Draws
 from tests.support import curved, curved_problem, emulate, moments
 
 PROBLEM = curved_problem(missing=True, noise_sd=[0.05, 0.1])
@@ -55,14 +56,14 @@ def test_variance_criteria_against_refitted_emulators(fitted):
     np.testing.assert_allclose(before.max() - gains("mmse"), after.max(axis=1), rtol=0.15)
 
     X = fitted[0].posterior["X"].to_numpy().reshape(-1, 8, 2)
-    before, after = variances(fitted[2], row_points(PROBLEM, X).reshape(-1, 3))
+    before, after = variances(fitted[2], Study(PROBLEM, curved).row_points(X).reshape(-1, 3))
     expected = ((before - after) * np.tile(seen, (len(X), 1))).sum(axis=2).mean(axis=1)
     np.testing.assert_allclose(gains("posterior_imse"), expected, rtol=0.2)
 
 
 def test_wimse_weights_follow_the_corrected_formula(fitted):
     idata, problem, emulator = fitted
-    draws, predictor = Draws(problem, idata), emulator._predictor
+    draws, predictor = Draws(Study(problem, emulator), idata), emulator.predictor_
     context = Context(draws, predictor, predictor, emulator.nugget_, np.random.default_rng(0))
     population = stats.multivariate_normal(draws.m.mean(axis=0), draws.C.mean(axis=0))
 
@@ -110,7 +111,7 @@ def test_influence_predicts_the_shift_from_a_biased_simulator():
     problem, options = curved_problem(n=12), {"draws": 2000, "random_seed": 0, "progressbar": False}
     emulator, bias = emulate(problem, curved, 60), np.array([0.0, 0.04])
     idata = pmi.sample(problem, emulator, emulator_error="marginal", **options)
-    influence = Influence.of(Draws(problem, idata), emulator._predictor, np.random.default_rng(0))
+    influence = Influence.of(Draws(Study(problem, emulator), idata), np.random.default_rng(0))
     (before, error), (after, _) = (
         moments(idata),
         moments(pmi.sample(problem, lambda x, d: curved(x, d) + bias, **options)),

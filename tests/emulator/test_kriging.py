@@ -42,7 +42,7 @@ def test_agrees_with_scikit_learn_under_a_vague_trend(kernel, trend, degree, wid
 def test_maximum_likelihood_matches_scikit_learns_optimum():
     points, y = runs(25)
     ours = Kriging("matern52", "constant", method="ml").fit(points, y)
-    beta = ours._predictor.weights[0, -1]
+    beta = ours.predictor_.weights[0, -1]
     kernel = ConstantKernel() * Matern([0.5, 0.5], nu=2.5)
     theirs = GaussianProcessRegressor(kernel, n_restarts_optimizer=3, random_state=0).fit(
         points, y - beta

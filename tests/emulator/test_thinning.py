@@ -19,13 +19,13 @@ def emulator(request):
 
 def test_the_copy_is_smaller_and_holds_at_other_points_of_the_region(emulator):
     sd, (fitted, others) = 0.002, np.split(REGION, 2)
-    copy = thinned(emulator._predictor, fitted, np.full((800, 2), sd**-2 / 1600))
+    copy = thinned(emulator.predictor_, fitted, np.full((800, 2), sd**-2 / 1600))
     assert copy.design.shape[1] <= 65
     error = linearise_mean(copy, others)[0] - emulator.predict(others)
     assert np.sqrt(np.mean(error**2)) < 1.5 * sd
 
 
 def test_an_unreachable_accuracy_or_too_few_points_leave_the_predictor(emulator):
-    predictor = emulator._predictor
+    predictor = emulator.predictor_
     assert thinned(predictor, REGION, np.full((1600, 2), 1e20)) is predictor
     assert thinned(predictor, REGION[:40], np.ones((40, 2))) is predictor

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_inverse.response import response_of
-from pymc_inverse.sampling import joint, mixture, stream
+from pymc_inverse._compiled import stream
+from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling.conjugate import NIW
+from pymc_inverse.sampling.likelihood import dense as joint
+from pymc_inverse.sampling.proposals import mixture
 from tests.support import curved, curved_problem, emulate
 
 pytestmark = pytest.mark.any_stack
@@ -85,7 +87,7 @@ def test_a_mixture_draws_from_its_density(source, q):
 def test_joint_likelihood_against_scipy(n):
     rng, problem = np.random.default_rng(n), curved_problem()
     emulator = emulate(problem, curved, 9)
-    predictor = response_of(problem, emulator).predictor
+    predictor = Study(problem, emulator).predictor
     points = rng.uniform(problem.lower, problem.upper, (n, 3))
     observed, noise = curved(points[:, :2], points[:, 2:]), rng.uniform(1e-3, 2e-3, (n, 2))
     observed[3::7, 1] = np.nan

@@ -12,15 +12,18 @@ import pytest
 from scipy import stats
 
 import pymc_inverse as pmi
-from pymc_inverse.response import draw_outputs, response_of
+from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling import chain as chain_module
-from pymc_inverse.sampling import conjugate, coupled, hamiltonian, noise, particles, sites
+from pymc_inverse.sampling import conjugate
 from pymc_inverse.sampling.chain import Chain
-from pymc_inverse.sampling.hamiltonian import HamiltonianMove
-from pymc_inverse.sampling.level_sets import fit_mixture
 from pymc_inverse.sampling.likelihood import FrozenError, curvature, log_likelihood
-from pymc_inverse.sampling.particles import ParticleMove, pack
-from pymc_inverse.sampling.target import State, Target, as_candidates
+from pymc_inverse.sampling.moves import dense_sweep as coupled
+from pymc_inverse.sampling.moves import hamiltonian, noise, particles
+from pymc_inverse.sampling.moves import single_cases as sites
+from pymc_inverse.sampling.moves.hamiltonian import HamiltonianMove
+from pymc_inverse.sampling.moves.particles import ParticleMove, pack
+from pymc_inverse.sampling.proposals.level_sets import fit_mixture
+from pymc_inverse.sampling.target import State, Target
 from tests.support import curved, curved_problem, emulate
 
 pytestmark = pytest.mark.any_stack
@@ -37,7 +40,8 @@ class Experiment:
         problem = curved_problem(n=6, prior=prior, **options)
         rough = {"kernel": "matern52", "trend": "constant", "length_scale": 0.7}
         emulator = curved if kind == "simulator" else emulate(problem, curved, 6, **rough)
-        self.target = target = Target(problem, response_of(problem, emulator), kind == "joint")
+        self.study = Study(problem, emulator, "joint" if kind == "joint" else "marginal")
+        self.target = target = Target(self.study)
         self.rng, self.extra, self.missing = (
             np.random.default_rng(0),
             extra,
@@ -65,7 +69,7 @@ class Experiment:
                 break
         log_sd = 0 if target.noise_log_sd is None else target.noise_log_sd
         state = State(x, m, C, log_sd * rng.standard_normal(2))
-        y = draw_outputs(target.response, target.points(as_candidates(x)), target.joint, rng)
+        y = self.study.draw_outputs(self.study.row_points(x)[target.rows], rng)
         target.observed = np.where(
             self.missing, np.nan, rng.normal(y, target.noise_variance(state.log_noise) ** 0.5)
         )

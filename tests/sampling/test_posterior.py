@@ -15,7 +15,7 @@ import pymc_inverse as pmi
 from examples import toy
 from pymc_inverse._compat import bulk_ess, groups_of, make_trace
 from pymc_inverse.diagnostics import ConvergenceWarning, check_convergence
-from pymc_inverse.response import response_of
+from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling.chain import Chain
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
@@ -132,8 +132,8 @@ def test_trajectories_steered_by_a_thinned_emulator(error):
         bounds={f"x{k}": (0, 1) for k in range(4)},
         prior=pmi.NIWPrior.from_expert([0.5] * 4, [0.1] * 4, a=3),
     )
-    response = response_of(problem, emulate(problem, simulator, 100))
-    run = Run(problem, response, error == "joint", Settings(), 1)
+    study = Study(problem, emulate(problem, simulator, 100), error)
+    run = Run(study, Settings(), 1)
     idata, convergence = run.converge()
     assert (
         convergence.converged and run.chains[0].hamiltonian.frozen.predictor.design.shape[1] <= 50

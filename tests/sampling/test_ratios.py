@@ -6,9 +6,9 @@ from scipy import stats
 
 import pymc_inverse as pmi
 from pymc_inverse.model.conjugacy import INTERPRETED
-from pymc_inverse.sampling import coupled
-from pymc_inverse.sampling.binding import Binding
 from pymc_inverse.sampling.likelihood import gradient, log_likelihood
+from pymc_inverse.sampling.moves import dense_sweep as coupled
+from pymc_inverse.sampling.steps.binding import Binding
 from pymc_inverse.sampling.target import population
 from tests.support import curved, curved_problem, emulate
 

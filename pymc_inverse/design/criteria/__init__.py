@@ -1,0 +1,1 @@
+"""The design criteria, a file each."""

@@ -1,0 +1,31 @@
+"""The checks of a fit, a file each: `check(fit)` gives its findings, or none if it cannot apply."""
+
+import warnings
+from collections.abc import Iterable
+
+from ...sampling.stopping import ConvergenceWarning
+from ..fit import Check, Fit
+from . import bounds, chains, emulator, failed_runs, noise_split, prior, reach, verification
+
+# In the order of the summary.
+CHECKS: list[Check] = [
+    chains.check,
+    emulator.check,
+    verification.check,
+    prior.check,
+    bounds.check,
+    noise_split.check,
+    reach.check,
+    failed_runs.check,
+]
+# Those whose objections are also warnings.
+SAMPLE_WARNS: list[Check] = [chains.check, bounds.check, noise_split.check]
+CAMPAIGN_WARNS: list[Check] = [*SAMPLE_WARNS, reach.check, failed_runs.check]
+
+
+def warn(fit: Fit, checks: Iterable[Check], stacklevel: int) -> None:
+    for check in checks:
+        for fine, text in fit.findings([check]):
+            if not fine:
+                kind = ConvergenceWarning if check is chains.check else UserWarning
+                warnings.warn(text, kind, stacklevel=stacklevel + 1)

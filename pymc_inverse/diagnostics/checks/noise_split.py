@@ -1,0 +1,25 @@
+"""Can the data tell unknown noise from the inputs' spread?"""
+
+import numpy as np
+
+from ...trace.draws import draws_of
+from ..fit import Finding, Fit
+
+
+def check(fit: Fit) -> list[Finding]:
+    idata, problem = fit.idata, fit.problem
+    if problem.noise_prior is None:
+        return []
+    log_noise = np.log(draws_of(idata, problem, "noise_sd"))
+    log_sd = np.log(draws_of(idata, problem, "sd"))
+    p = log_noise.shape[1]
+    trade_off = np.corrcoef(log_noise.T, log_sd.T)[:p, p:].min(axis=1) < -0.4
+    unlearned = log_noise.std(axis=0) > 0.7 * problem.noise_prior.log_sd
+    names = np.array(problem.output_names)[trade_off | unlearned].tolist()
+    if not names:
+        return []
+    text = (
+        f"The data cannot tell the noise of {names} apart from the inputs' spread C, so the priors "
+        "decide the split. Repeat measurements on each case (groups=), or state noise_sd."
+    )
+    return [Finding(False, text)]

@@ -1,0 +1,1 @@
+"""What a user does with a posterior: the summary, predictions and comparisons."""

@@ -1,0 +1,71 @@
+"""Each case's log-likelihood with its inputs integrated out, for cross-validation."""
+
+import warnings
+
+import numpy as np
+
+from .._compat import Trace
+from .._compiled import compiled
+from .._compiled.lanes import LANES, load, splat, total
+from .._compiled.numerics import exp_negative, padded
+from .._compiled.stream import new_stream
+from ..emulator.study import Study
+from ..problem.box import box_mass
+from ..sampling.proposals.level_sets import N_PIECES, fit_mixture
+from ..sampling.proposals.mixture import draw, log_density
+from ..sampling.target import Target, population, site_log_likelihood
+from ..trace.draws import draws_of, log_noise_of
+
+# Per case: the larger number, where it takes no more than this many in all.
+N_PARTICLES, ALL_PARTICLES = (1024, 4096), 2**19
+MIN_EFFECTIVE = 30
+
+
+def pointwise_log_likelihood(idata: Trace, study: Study, rng: np.random.Generator) -> np.ndarray:
+    """log p(y_i | m, C), (draws, cases), by importance sampling with marginal emulator error."""
+    problem, target = study.problem, Target(study)
+    means, covs = target.to_unit(draws_of(idata, problem, "m"), draws_of(idata, problem, "C"))
+    log_noise = log_noise_of(idata, problem)
+    spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
+    typical = target.noise_variance(log_noise.mean(axis=0))
+    mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)
+    size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
+    particles = draw(mixture, size, new_stream(rng))
+    moments = target.response.moments(target.points(particles))
+    log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
+
+    out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
+    for s, (m, C) in enumerate(zip(means, covs, strict=True)):
+        if s == 0 or problem.noise_prior is not None:
+            noise = target.noise_variance(log_noise[s])
+            base = site_log_likelihood(particles, target.case, target.observed, noise, *moments)
+            base -= log_proposal
+        log_mass, count = _log_sums(base + population(particles, m, C))
+        out[s] = log_mass - np.linalg.slogdet(2 * np.pi * C)[1] / 2
+        effective += count / len(means)
+        if problem.truncated:
+            out[s] -= np.log(box_mass(m, np.linalg.cholesky(C), np.zeros(m.size), np.ones(m.size)))
+    if effective.min() < MIN_EFFECTIVE:
+        warnings.warn(
+            f"The log-likelihood of case {problem.case_labels[effective.argmin()]} rests on about "
+            f"{effective.min():.0f} effective particles, so it is noisy and biased low; do not "
+            "trust small differences in elpd.",
+            stacklevel=3,
+        )
+    return out
+
+
+@compiled
+def _log_sums(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per padded row, the logarithm of the weights' sum, and their effective number."""
+    log_mass, count = np.empty(len(log_weight)), np.empty(len(log_weight))
+    for g in range(log_mass.size):
+        top, mass, square = -np.inf, splat(0.0), splat(0.0)
+        for value in log_weight[g]:
+            top = value if value > top else top
+        for at in range(0, log_weight.shape[1], LANES):
+            weight = exp_negative(load(log_weight, (g, at)) - top)
+            mass, square = mass + weight, square + weight * weight
+        log_mass[g] = top + np.log(total(mass))
+        count[g] = total(mass) ** 2 / total(square) if top > -np.inf else 0.0
+    return log_mass, count

@@ -1,0 +1,136 @@
+"""New cases from the fitted population, and their outputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import as_floats, as_rows, by_name, fraction
+from .._compat import Trace, groups_of, make_trace
+from ..emulator.study import Study
+from ..problem import InverseProblem
+from ..problem.box import draw_within
+from ..trace.draws import draws_of, evenly, posterior_of
+from ..trace.layout import dataset, measured, observed_dims
+
+N_POPULATIONS = 200
+# The most replicated measurements that a result carries.
+MAX_REPLICATES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The outputs of new cases, with the emulator's error and without measurement noise.
+
+    Attributes
+    ----------
+    draws : xarray.DataArray, (population, case, condition, output)
+        Each population is a posterior draw of (m, C), and each case a draw of X from it.
+    conditions : DataFrame
+    """
+
+    draws: xr.DataArray
+    conditions: pd.DataFrame
+
+    def quantile(self, levels: float | Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """Predictive quantiles: a row per condition and output, and a column per level."""
+        chosen = np.atleast_1d(as_floats(levels, "levels"))
+        if chosen.ndim != 1 or ((chosen < 0) | (chosen > 1)).any():
+            raise ValueError(f"levels={levels!r} is not valid; pass numbers between 0 and 1.")
+        values = np.quantile(self.draws.to_numpy(), chosen, axis=(0, 1))
+        return self._table(dict(zip(chosen.tolist(), values, strict=True)))
+
+    def exceedance(self, threshold: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        """The chance that a new case's output tops `threshold`.
+
+        That is one number, one per output, or a dict for some of them.
+        `low` and `high` bound a `prob` credible interval, which shows how well it is known.
+        """
+        names = self.draws["output"].to_numpy().tolist()
+        if isinstance(threshold, Mapping) and threshold and set(threshold) < set(names):
+            part = replace(self, draws=self.draws.sel(output=list(threshold)))
+            return part.exceedance(threshold, prob=prob)
+        level = as_floats(by_name(threshold, names, "threshold"), "threshold")
+        if level.shape not in ((), (len(names),)):
+            raise ValueError(
+                f"threshold={threshold!r} is not valid; pass 1 or {len(names)} values."
+            )
+        chance, tail = (
+            (self.draws.to_numpy() > level).mean(axis=1),
+            (1 - fraction(prob, "prob")) / 2,
+        )
+        low, high = np.quantile(chance, [tail, 1 - tail], axis=0)
+        return self._table({"probability": chance.mean(axis=0), "low": low, "high": high})
+
+    def _table(self, columns: dict[Any, np.ndarray]) -> pd.DataFrame:
+        outputs = self.draws["output"].to_numpy()
+        index = self.conditions.iloc[np.arange(len(self.conditions)).repeat(outputs.size)]
+        index = index.assign(output=np.tile(outputs, len(self.conditions)))
+        values = {name: column.ravel() for name, column in columns.items()}
+        return pd.DataFrame(values, pd.MultiIndex.from_frame(index))
+
+
+def draw_cases(
+    idata: Trace, problem: InverseProblem, which: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """`size` inputs within the bounds from each of the draws `which`: (len(which), size, q)."""
+    m, C = (draws_of(idata, problem, name)[which].repeat(size, axis=0) for name in ("m", "C"))
+    return draw_within(m, C, *problem.input_box, rng).reshape(which.size, size, -1)
+
+
+def predict(
+    idata: Trace,
+    study: Study,
+    conditions: Any,
+    n_cases: int,
+    rng: np.random.Generator,
+) -> Prediction:
+    problem = study.problem
+    q, names = len(problem.input_names), problem.condition_names
+    if (conditions is None) != (not names) or (names and not np.size(conditions)):
+        raise ValueError(f"conditions={conditions!r} does not suit the problem's, {list(names)}.")
+    d = as_rows(conditions, names, "conditions") if names else np.empty((1, 0))
+    for row, k in np.argwhere((d < problem.lower[q:]) | (d > problem.upper[q:])):
+        raise ValueError(
+            f"conditions has {names[k]} = {d[row, k]}, outside ({problem.lower[q + k]}, "
+            f"{problem.upper[q + k]}) where the simulator was run; widen condition_bounds."
+        )
+    which = evenly(len(draws_of(idata, problem, "m")), N_POPULATIONS)
+    x = draw_cases(idata, problem, which, n_cases, rng).reshape(-1, problem.varying.size)
+    # The emulator's error does not average out over cases, so a population shares one draw of it.
+    error = rng.standard_normal((which.size, len(problem.output_names))).repeat(n_cases, axis=0)
+    outputs = []
+    for row in study.working_conditions(d):
+        mean, variance = study.response.moments(study.points(x, row))
+        outputs.append(mean + np.sqrt(variance) * error)
+    draws = xr.DataArray(
+        np.stack(outputs, axis=1).reshape(which.size, n_cases, len(d), -1),
+        dims=("population", "case", "condition", "output"),
+        coords={"output": list(problem.output_names)},
+    )
+    return Prediction(draws, pd.DataFrame(d, columns=list(names)))
+
+
+def with_replicates(idata: Trace, study: Study, rng: np.random.Generator) -> Trace:
+    """Add a posterior predictive group: the same measurements, made on new cases.
+
+    Keeping each X_i, as `pm.sample_posterior_predictive` does, would only return the data.
+    """
+    problem = study.problem
+    n_chains, n_draws = (posterior_of(idata).sizes[dim] for dim in ("chain", "draw"))
+    kept = int(np.clip(MAX_REPLICATES // (n_chains * problem.observed.size), 1, n_draws))
+    which = (np.arange(n_chains)[:, None] * n_draws + np.arange(kept)).ravel()
+    points = study.row_points(draw_cases(idata, problem, which, len(problem.case_labels), rng))
+    shape = (n_chains, kept, *problem.observed.shape)
+    mean, variance = (
+        v.reshape(shape) for v in study.response.moments(points.reshape(-1, points.shape[-1]))
+    )
+    noise = problem.noise_sd
+    if problem.noise_prior is not None:
+        noise = draws_of(idata, problem, "noise_sd")[which].reshape(n_chains, kept, 1, -1)
+    y = measured(problem, rng.normal(mean, np.sqrt(variance + noise**2)))
+    group = dataset(problem, {"y": y}, {"y": observed_dims(problem)})
+    return make_trace(groups_of(idata) | {"posterior_predictive": group})

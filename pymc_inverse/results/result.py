@@ -1,0 +1,119 @@
+"""A posterior with what is needed to judge it and to use it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import Seed, count
+from .._compat import Trace, groups_of, make_trace
+from ..diagnostics.checks import CHECKS
+from ..diagnostics.fit import Fit
+from ..emulator.kriging import Kriging
+from ..emulator.response import Simulator
+from ..emulator.study import Study
+from ..problem import InverseProblem
+from ..trace.draws import draws_of, posterior_of
+from ..trace.layout import dataset
+from .pointwise import pointwise_log_likelihood
+from .prediction import Prediction, draw_cases, predict
+from .reweighting import reweight
+from .summary import Summary, parameter_table
+
+
+class Result(Fit):
+    """What `calibrate` returns. Wrap your own trace in one to use the same summary and plots.
+
+    Parameters
+    ----------
+    problem, emulator, emulator_error
+        As given to `build_model` or `sample`.
+    idata : trace
+
+    Attributes
+    ----------
+    convergence : diagnostics.Convergence
+    accuracy : diagnostics.Accuracy
+        The emulator's estimated effect on the posterior; None without an emulator, or X.
+    runs : DataFrame
+        A row per run, in order: inputs, conditions, outputs, `status`, `origin`, `message`,
+        `seconds` and `attempts`.
+    history : DataFrame
+        By the number of good runs: the estimated `distance` and its `bound`, and `q2`.
+    verification : DataFrame
+        A row per verification run and output: `predicted`, `sd`, `actual`, and the standardised
+        error `z`.
+    """
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        emulator: Kriging | Simulator,
+        idata: Trace,
+        *,
+        emulator_error: str = "joint",
+    ) -> None:
+        super().__init__(Study(problem, emulator, emulator_error), idata)
+        self.emulator = emulator if self.study.emulator is None else self.study.emulator
+        self.emulator_error = emulator_error
+        self.history = pd.DataFrame(columns=["distance", "bound", "q2"]).rename_axis("runs")
+
+    def summary(self) -> Summary:
+        """The parameters, and in plain words whether to trust them."""
+        problem, findings = self.problem, [(fine, text) for fine, text in self.findings(CHECKS)]
+        counts = self.runs["status"].value_counts()
+        others = "".join(f", {counts[s]} {s}" for s in ("failed", "pending") if s in counts)
+        source = (
+            f"{counts.get('done', 0)} good runs{others}" if len(self.runs) else "true simulator"
+        )
+        title = f"Population of {len(problem.case_labels)} cases ({source})"
+        return Summary(title, parameter_table(self.idata, problem), findings)
+
+    def draw_inputs(self, size: int = 1000, *, random_seed: Seed = None) -> pd.DataFrame:
+        """Inputs of new cases in natural units, within the bounds, each from its own (m, C)."""
+        rng, problem = np.random.default_rng(random_seed), self.problem
+        which = rng.integers(len(draws_of(self.idata, problem, "m")), size=count(size, "size"))
+        x = draw_cases(self.idata, problem, which, 1, rng)[:, 0]
+        points = self.study.space.to_natural(self.study.points(x, self.study.conditions[0]))
+        return pd.DataFrame(
+            points[:, : len(problem.input_names)], columns=list(problem.input_names)
+        )
+
+    def predict(
+        self, conditions: Any = None, *, n_cases: int = 500, random_seed: Seed = None
+    ) -> Prediction:
+        """Push `n_cases` new cases from each of 200 populations through the emulator.
+
+        `conditions` is a table with the problem's condition columns, or None if it has none.
+        """
+        rng, n_cases = np.random.default_rng(random_seed), count(n_cases, "n_cases")
+        return predict(self.idata, self.study, conditions, n_cases, rng)
+
+    def log_likelihood(self, *, random_seed: Seed = None) -> Trace:
+        """The trace with a `log_likelihood` group for `az.loo`: log p(y_i | m, C) for each case.
+
+        X_i is integrated out by importance sampling, and the emulator's error is taken as marginal.
+        """
+        rng, sizes = np.random.default_rng(random_seed), posterior_of(self.idata).sizes
+        values = pointwise_log_likelihood(self.idata, self.study, rng)
+        values = values.reshape(sizes["chain"], sizes["draw"], -1)
+        group = dataset(self.problem, {"y": values}, {"y": ("case",)})
+        return make_trace(groups_of(self.idata) | {"log_likelihood": group})
+
+    def reweight(
+        self, simulator: Simulator, *, n_draws: int = 1000, random_seed: Seed = None
+    ) -> Trace:
+        """Resample the trace to the posterior of a vectorised `simulator`, at `n_draws` × n runs.
+
+        The new posterior has the attributes `pareto_k` and `importance_ess`. Raises
+        `diagnostics.UnreliableWeightsError` if k-hat is above 0.7, or less with few draws.
+        """
+        exact, rng = Study(self.problem, simulator), np.random.default_rng(random_seed)
+        n_draws = count(n_draws, "n_draws", 100)
+        return reweight(self.idata, self.study, exact, n_draws, rng)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

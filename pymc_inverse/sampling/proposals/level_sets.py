@@ -1,0 +1,233 @@
+"""Fit a proposal for each case's inputs, laid along the set that explains its observations.
+
+It is a mixture of Student densities: a defensive copy of a broad reference population, a Laplace
+approximation, and local Gauss-Newton pieces that follow curved or separate branches.
+"""
+
+import numpy as np
+
+from ..._compiled import compiled
+from ..._compiled.numerics import cholesky, invert_lower, precision_of
+from ..target import Target, population
+from .mixture import Mixture, log_density
+
+DEFENSIVE_SHARE = 0.08
+N_PROBES = 4
+N_PIECES = 46
+# A piece's extent along the set, relative to the distance to its second-nearest neighbour.
+WIDTH = 0.48
+
+
+def fit_mixture(
+    target: Target,
+    m: np.ndarray,
+    C: np.ndarray,
+    noise: np.ndarray,
+    n_pieces: int,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Fit to each case's likelihood times the reference population N(m, C)."""
+    q, n_cases = target.q, target.n_cases
+    cases = np.arange(n_cases)[:, None]
+    factor, precision = cholesky(C), precision_of(C)[0]
+    whiten = invert_lower(factor)
+
+    def scatter(size: int) -> np.ndarray:
+        return np.tensordot(factor, rng.standard_normal((q, n_cases, size)), 1)
+
+    def score_of(x: np.ndarray) -> np.ndarray:
+        # Heavy tails keep branches in view that this reference, an early guess, makes remote.
+        return target.site_log_likelihood(x, noise) - (2 + q / 2) * np.log(2 - population(x, m, C))
+
+    spread = scatter(2 * n_pieces) * np.tile([1.2, 2.5], n_pieces)
+    spread[..., 0] = 0
+    x = _descend(target, m[:, None, None] + spread, precision, noise, 9)
+    # Projections seldom land on a tight bend, so start again from around the points found.
+    for _ in range(2 if n_pieces > 8 else 0):
+        chosen, gap = _spread_out(x, whiten, score_of(x), n_pieces)
+        around = x[:, cases, chosen] + np.clip(gap, 0.1, 1) * scatter(n_pieces)
+        x = np.concatenate([x, _descend(target, around, precision, noise, 4)], axis=2)
+    score = score_of(x)
+    chosen, gap = _spread_out(x, whiten, score, n_pieces)
+
+    # Component 0 is defensive, 1 is the Laplace approximation, and the rest are local.
+    chosen = np.column_stack([np.zeros((n_cases, 2), dtype=int), chosen])
+    width = np.column_stack([np.ones((n_cases, 2)), np.clip(WIDTH * gap, 0.02, 1)])
+    centre = x[:, cases, chosen].copy()
+    root = _piece_roots(target, centre, precision, width, noise, rng)
+    centre[..., 0] = np.clip(m, 0, 1)[:, None]
+    root[:, 0] = whiten
+    by_case = centre.transpose(1, 2, 0)
+
+    # Weight each local piece by the density wanted at its centre over the density it gets.
+    even = np.ones(chosen.shape)
+    even[:, :2] = 0
+    wanted = score[cases, chosen] - log_density(Mixture.of(by_case, root, even), centre)
+    local = np.exp(wanted[:, 2:] - wanted[:, 2:].max(axis=1, keepdims=True))
+    local = 0.8 * local / local.sum(axis=1, keepdims=True) + 0.2 / n_pieces
+    laplace = 0.02 + 0.5 * np.median(width[:, 2:], axis=1) ** 2
+    weight = np.column_stack(
+        [np.full(n_cases, DEFENSIVE_SHARE), laplace, local * (1 - laplace)[:, None]]
+    )
+    return Mixture.of(by_case, root, weight)
+
+
+def _descend(
+    target: Target, anchors: np.ndarray, precision: np.ndarray, noise: np.ndarray, n_steps: int
+) -> np.ndarray:
+    """Carry points to nearby ones that explain their case's observations."""
+    # Folding, unlike clipping, does not pile starts up on the faces of the box.
+    anchors = np.ascontiguousarray(1e-4 + (1 - 2e-4) * np.abs((anchors + 1) % 2 - 1))
+    x = anchors.copy()
+    for step in range(n_steps):
+        mean, variance, d_mean, _ = target.response.linearise(target.points(x))
+        terms = information(target.case, target.observed, noise, mean, variance, d_mean, x)
+        _project(x, anchors, precision, *terms, step >= n_steps // 2)
+    return x
+
+
+def _piece_roots(
+    target: Target,
+    centre: np.ndarray,
+    precision: np.ndarray,
+    width: np.ndarray,
+    noise: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Gauss-Newton precisions, thickened by how far the response bends away within each piece."""
+    points = target.points(centre)
+    mean, variance, d_mean, _ = target.response.linearise(points)
+
+    def roots(variance: np.ndarray) -> np.ndarray:
+        info = information(target.case, target.observed, noise, mean, variance, d_mean, centre)[0]
+        # Shorten a piece only along the directions that the observations leave free.
+        free = np.linalg.solve(info + precision, precision)
+        extent = precision @ np.linalg.matrix_power(free, 3)
+        return _roots(info + precision + (width[..., None, None] ** -2 - 1) * extent)
+
+    factor, bend = np.linalg.inv(roots(variance)), np.zeros_like(variance)
+    for _ in range(N_PROBES):
+        normal = rng.standard_normal(centre.shape)
+        normal *= 1.3 * np.sqrt(target.q) / np.linalg.norm(normal, axis=0)
+        probes = target.points(centre + np.einsum("gmkh,hgm->kgm", factor, normal, order="C"))
+        linear = mean + (d_mean @ (probes - points)[..., None])[..., 0]
+        bend += (target.response.moments(probes)[0] - linear) ** 2 / N_PROBES
+    return roots(variance + bend)
+
+
+@compiled
+def information(
+    case: np.ndarray,
+    observed: np.ndarray,
+    noise: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    d_mean: np.ndarray,
+    candidates: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per candidate: J'V⁻¹J (G, K, q, q), J'V⁻¹r (G, K, q), and the excess of r'V⁻¹r (G, K)."""
+    q, n_cases, size = candidates.shape
+    info, pull = np.zeros((n_cases, size, q, q)), np.zeros((n_cases, size, q))
+    misfit = np.zeros((n_cases, size))
+    for i in range(case.size):
+        g = case[i]
+        for j in range(observed.shape[1]):
+            if np.isnan(observed[i, j]):
+                continue
+            for c in range(size):
+                b = i * size + c
+                weight, gap = 1 / (variance[b, j] + noise[i, j]), observed[i, j] - mean[b, j]
+                misfit[g, c] += weight * gap * gap - 0.5
+                for k in range(q):
+                    pull[g, c, k] += weight * gap * d_mean[b, j, k]
+                    for h in range(q):
+                        info[g, c, k, h] += weight * d_mean[b, j, k] * d_mean[b, j, h]
+    return info, pull, misfit
+
+
+@compiled
+def _project(
+    x: np.ndarray,
+    anchors: np.ndarray,
+    precision: np.ndarray,
+    info: np.ndarray,
+    pull: np.ndarray,
+    misfit: np.ndarray,
+    polish: bool,
+) -> None:
+    """One Gauss-Newton step in place, drawn towards the anchors unless it is a polishing step."""
+    q, n_cases, size = x.shape
+    lower, step = np.empty((q, q)), np.empty(q)
+    for g in range(n_cases):
+        for c in range(size):
+            if polish and misfit[g, c] < 0:
+                continue
+            for k in range(q):
+                total = pull[g, c, k]
+                for h in range(q):
+                    if not polish:
+                        total += precision[k, h] * (anchors[h, g, c] - x[h, g, c])
+                for h in range(k + 1):
+                    entry = info[g, c, k, h] + precision[k, h]
+                    for s in range(h):
+                        entry -= lower[k, s] * lower[h, s]
+                    if h < k:
+                        lower[k, h] = entry / lower[h, h]
+                        total -= lower[k, h] * step[h]
+                    else:
+                        lower[k, k] = np.sqrt(max(entry, 1e-13 * info[g, c, k, k]))
+                step[k] = total / lower[k, k]
+            longest = 0.3
+            for k in range(q - 1, -1, -1):
+                for h in range(k + 1, q):
+                    step[k] -= lower[h, k] * step[h]
+                step[k] /= lower[k, k]
+                longest = max(longest, abs(step[k]))
+            for k in range(q):
+                x[k, g, c] = min(max(x[k, g, c] + 0.3 / longest * step[k], 1e-6), 1 - 1e-6)
+
+
+@compiled
+def _spread_out(
+    x: np.ndarray, root: np.ndarray, score: np.ndarray, n_pieces: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Choose well-scoring points, each furthest from those before; and their spacing."""
+    q, n_cases, size = x.shape
+    chosen, spacing = np.empty((n_cases, n_pieces), np.int64), np.empty((n_cases, n_pieces))
+    z, gap = np.empty((size, q)), np.empty(size)
+    for g in range(n_cases):
+        best = 0
+        for c in range(size):
+            best = c if score[g, c] > score[g, best] else best
+            for k in range(q):
+                z[c, k] = 0.0
+                for h in range(k + 1):
+                    z[c, k] += root[k, h] * x[h, g, c]
+        for c in range(size):
+            gap[c] = np.inf if score[g, c] > score[g, best] - 9 - q else 0.0
+        for piece in range(n_pieces):
+            chosen[g, piece] = last = best
+            for c in range(size):
+                distance = 0.0
+                for k in range(q):
+                    distance += (z[c, k] - z[last, k]) ** 2
+                gap[c] = min(gap[c], distance)
+            for c in range(size):
+                best = c if gap[c] > gap[best] else best
+        for piece in range(n_pieces):
+            nearest = second = np.inf
+            for other in chosen[g]:
+                distance = 0.0
+                for k in range(q):
+                    distance += (z[other, k] - z[chosen[g, piece], k]) ** 2
+                if distance > 0:
+                    nearest, second = min(nearest, distance), min(second, max(nearest, distance))
+            spacing[g, piece] = np.sqrt(second)
+    return chosen, spacing
+
+
+def _roots(precision: np.ndarray) -> np.ndarray:
+    """Lower triangular A with A'A = precision, for each of a stack."""
+    precision = precision * (1 + 1e-12 * np.eye(precision.shape[-1]))
+    flipped = np.linalg.cholesky(precision[..., ::-1, ::-1])[..., ::-1, ::-1]
+    return flipped.mT.copy()

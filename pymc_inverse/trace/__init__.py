@@ -1,0 +1,1 @@
+"""A trace's layout, and reading draws from it."""

@@ -1,0 +1,88 @@
+"""The layout of a trace: its variables and their dimensions."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..problem import InverseProblem
+from ..problem.scales import column_to_natural, natural_summaries
+
+# The group that holds X, with the matching draws of the rest, when X is thinned.
+THINNED = "posterior_thinned"
+
+DIMS = {
+    "m": ("input",),
+    "C": ("input", "input_bis"),
+    "sd": ("input",),
+    "corr": ("input", "input_bis"),
+    "X": ("case", "input"),
+    "noise_sd": ("output",),
+    "median_natural": ("input",),
+    "mean_natural": ("input",),
+    "sd_natural": ("input",),
+    "X_natural": ("case", "input"),
+}
+
+
+def coords_of(problem: InverseProblem) -> dict[str, list]:
+    coords = {
+        "input": list(problem.varying_names),
+        "input_bis": list(problem.varying_names),
+        "output": list(problem.output_names),
+        "observation": problem.observation_labels.tolist(),
+        "case": problem.case_labels.tolist(),
+    }
+    if observed_dims(problem) == ("measurement",):
+        coords["measurement"] = [
+            f"{problem.output_names[j]}[{problem.observation_labels[i]}]"
+            for i, j in np.argwhere(~np.isnan(problem.observed))
+        ]
+    return coords
+
+
+def observed_dims(problem: InverseProblem) -> tuple[str, ...]:
+    """y is a table if it is complete, and otherwise the list of what was measured."""
+    return ("measurement",) if np.isnan(problem.observed).any() else ("observation", "output")
+
+
+def measured(problem: InverseProblem, table: Any) -> Any:
+    """Lay a table (..., n, p) out as y."""
+    if not np.isnan(problem.observed).any():
+        return table
+    rows, columns = np.nonzero(~np.isnan(problem.observed))
+    return table[..., rows, columns]
+
+
+def derived(problem: InverseProblem, m: Any, C: Any, X: Any, xp: ModuleType = np) -> dict[str, Any]:
+    """The quantities reported beside m, C and X (which may be None), in NumPy or PyTensor."""
+    sd = xp.sqrt(xp.diagonal(C, axis1=-2, axis2=-1))
+    values = {"sd": sd, "corr": C / (sd[..., :, None] * sd[..., None, :])}
+    if set(problem.varying_scales) != {"linear"}:
+        values |= natural_summaries(m, sd, problem.varying_scales, xp)
+        if X is not None:
+            columns = [
+                column_to_natural(X[..., k], s, xp) for k, s in enumerate(problem.varying_scales)
+            ]
+            values["X_natural"] = xp.stack(columns, axis=-1)
+    return values
+
+
+def dataset(
+    problem: InverseProblem, arrays: dict[str, np.ndarray], dims: dict[str, tuple[str, ...]]
+) -> xr.Dataset:
+    """Label arrays whose axes are those in `dims`, after chain and draw if they have two more."""
+    variables = {
+        name: (("chain", "draw")[: array.ndim - len(dims[name])] + dims[name], array)
+        for name, array in arrays.items()
+    }
+    data = xr.Dataset(variables, attrs={"inference_library": "pymc_inverse"})
+    coords = coords_of(problem)
+    return data.assign_coords(
+        {
+            dim: pd.Index(coords.get(str(dim), range(size))).to_numpy()
+            for dim, size in data.sizes.items()
+        }
+    )

@@ -1,0 +1,64 @@
+"""Machine code of one version must never serve another."""
+
+import importlib
+import inspect
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numba.core.dispatcher import Dispatcher
+
+import pymc_inverse as pmi
+from pymc_inverse._compiled.cache import compiled_sources
+
+PACKAGE = Path(pmi.__file__).parent
+DEFINE = "from ._compiled import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
+
+
+@pytest.mark.any_stack
+def test_a_change_to_a_callee_alone_reaches_its_cached_caller(tmp_path):
+    package = tmp_path / "miniature"
+    shutil.copytree(PACKAGE / "_compiled", package / "_compiled", ignore=lambda *_: ["__pycache__"])
+    (package / "caller.py").write_text(DEFINE.format("from .callee import g", "f", "g()"))
+    (package / "__pycache__").mkdir()
+    # What an earlier release left, under the name that Numba alone would give it.
+    left = package / "__pycache__" / "caller.f-3.py{}{}.nbi".format(*sys.version_info)
+    left.write_bytes(b"not even a pickle")
+
+    def call():
+        script = "from miniature.caller import f; print(f(), len(f.stats.cache_hits))"
+        command = [sys.executable, "-E", "-B", "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    (package / "callee.py").write_text(DEFINE.format("", "g", 1))
+    assert [call(), call()] == [["1", "0"], ["1", "1"]]
+    (package / "callee.py").write_text(DEFINE.format("", "g", 2))
+    assert call() == ["2", "0"]
+    assert not left.exists() and len(list(package.rglob("*.nbi"))) == 2
+
+
+def test_compiled_code_reads_only_the_sources_that_key_the_cache():
+    paths = [path.relative_to(PACKAGE.parent) for path in compiled_sources(PACKAGE)]
+    names = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
+    keyed = list(map(importlib.import_module, names))
+    others = [
+        module
+        for name, module in list(sys.modules.items())
+        if name.startswith("pymc_inverse.") and module not in keyed
+    ]
+    assert not [
+        (module.__name__, name)
+        for module in others
+        for name, value in vars(module).items()
+        if isinstance(value, Dispatcher) and value.py_func.__module__ == module.__name__
+    ]
+    text = "\n".join(map(inspect.getsource, keyed))
+    for module in keyed:
+        for function in [v.py_func for v in vars(module).values() if isinstance(v, Dispatcher)]:
+            for name, value in inspect.getclosurevars(function).globals.items():
+                if isinstance(value, int | float | tuple):
+                    assert any(f"{name}{s}" in text for s in (" = ", ", ")), name
+                elif getattr(value, "__module__", "").startswith("pymc_inverse"):
+                    assert sys.modules[value.__module__] in keyed, name
