@@ -19,25 +19,22 @@ from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
 from ..emulator.response import Simulator
-from ..emulator.study import Study, for_problem, is_joint
+from ..emulator.study import for_problem, is_joint
 from ..problem import InverseProblem, check_problem
-from ..results.prediction import with_replicates
 from ..results.result import Result
-from ..sampling.run import Run, progress_bar
+from ..sampling.run import progress_bar
 from ..sampling.settings import Settings
 from .execution import Runner
-from .loop import spend, too_few_runs
+from .loop import spend
 from .matching import reconcile
+from .outcome import conclude
 from .planning import Planner
 from .record import (
     Record,
-    history_table,
     n_good,
     points_of,
-    rounds_of,
     runs_table,
     spent,
-    verification_table,
 )
 from .store import CampaignError, Store
 
@@ -253,25 +250,10 @@ class Campaign:
         return chosen
 
     def _result(self, settings: Settings, progress: Progress) -> Result:
-        problem, records = self.problem, self._store.records
-        if (good := n_good(records)) < (needed := self._planner.min_runs):
-            raise too_few_runs(
-                problem, records, f"The emulator needs {needed} good runs and has {good}."
-            )
-        emulator, rng = self._planner.fit(records), self._planner.rng("final")
-        study = Study(problem, emulator, self._emulator_error)
-        idata, convergence = Run(study, settings, rng).converge(progress)
-        idata = with_replicates(idata, study, rng)
-        result = Result(problem, emulator, idata, emulator_error=self._emulator_error)
-        result.convergence = convergence
-        rounds = rounds_of(records)
-        if (accuracy := result.accuracy) is not None:
-            figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
-            rounds.append({"runs": good, **figures})
-        result.runs, result.history = runs_table(records, problem), history_table(rounds)
-        result.verification = verification_table(records, problem)
+        records = self._store.records
+        result = conclude(self._planner, records, self._emulator_error, settings, progress)
         try:
-            self._store.save_trace(idata)
+            self._store.save_trace(result.idata)
         except (OSError, RuntimeError) as error:
             warnings.warn(
                 f"The trace could not be stored ({error}); the runs are safe.", stacklevel=3

@@ -1,0 +1,40 @@
+"""From a campaign's records to its `Result`."""
+
+from rich.progress import Progress
+
+from ..emulator.study import Study
+from ..results.prediction import with_replicates
+from ..results.result import Result
+from ..sampling.run import Run
+from ..sampling.settings import Settings
+from .loop import too_few_runs
+from .planning import Planner
+from .record import Record, history_table, n_good, rounds_of, runs_table, verification_table
+
+
+def conclude(
+    planner: Planner,
+    records: list[Record],
+    emulator_error: str,
+    settings: Settings,
+    progress: Progress,
+) -> Result:
+    """Fit the emulator to the good runs, and sample until converged."""
+    problem = planner.problem
+    if (good := n_good(records)) < (needed := planner.min_runs):
+        raise too_few_runs(
+            problem, records, f"The emulator needs {needed} good runs and has {good}."
+        )
+    emulator, rng = planner.fit(records), planner.rng("final")
+    study = Study(problem, emulator, emulator_error)
+    idata, convergence = Run(study, settings, rng).converge(progress)
+    idata = with_replicates(idata, study, rng)
+    result = Result(problem, emulator, idata, emulator_error=emulator_error)
+    result.convergence = convergence
+    rounds = rounds_of(records)
+    if (accuracy := result.accuracy) is not None:
+        figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
+        rounds.append({"runs": good, **figures})
+    result.runs, result.history = runs_table(records, problem), history_table(rounds)
+    result.verification = verification_table(records, problem)
+    return result
