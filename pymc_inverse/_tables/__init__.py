@@ -1,0 +1,5 @@
+"""Read what users hand over: by label wherever there is one, with masked entries as NaN.
+
+`containers` turns any library's object into pandas, `cells` turns entries into numbers, `headers`
+matches labels to names, and `readers` puts the three together.
+"""

@@ -1,0 +1,131 @@
+"""Entries as numbers, with errors that point at the entry and say what is wrong with it."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .containers import standard
+
+# Why a text is no number, and the cure. The first pattern that matches is the one reported.
+CAUSES = (
+    (
+        r"(?:[<>≤≥]|(?:below|above|under|over|less than|more than|greater than)\b).*"
+        r"|b\.?[dq]\.?l\.?|b?l?lo[dq]|blq|n\.?d\.?|non-?detect|not detected|trace",
+        "that is a censored value, known only to lie beyond a limit, and censoring is not "
+        "supported. Leaving it out would bias the result; use the instrument's raw reading, with "
+        "a noise_sd to suit it",
+    ),
+    (
+        r"[-+]?[1-9]\d{0,2},\d{3}",
+        "its comma is a decimal mark or a thousands separator. Read the file with "
+        "pandas.read_csv(..., decimal=',') or with thousands=',', whichever it means",
+    ),
+    (
+        r"[-+]?\d*,\d+(?:e[-+]?\d+)?",
+        "it has a decimal comma. Read the file with pandas.read_csv(..., decimal=',')",
+    ),
+    (
+        r"[-+]?\d{1,3}(?:[\s,.'’]\d{3})+(?:[.,]\d+)?",
+        "it has a thousands separator. Remove it, or name it in pandas.read_csv(..., "
+        "thousands=...), with decimal=',' if the file has decimal commas",
+    ),
+    (r"[−–][\d.]+(?:e[-+−]?\d+)?", "its minus sign is typographic. Write it as '-'"),
+    (
+        r"[-+]?[\d.]+d[-+]?\d+",
+        "its exponent is marked with Fortran's D. Write it with an E",
+    ),
+    (
+        r"[-+]?[\d.,]*\d\s*(?:%|°\w?|[^\W\d][\w/^²³]*)",
+        "it has a unit or a flag after the number. Keep the number alone, in the simulator's units",
+    ),
+)
+
+
+def as_floats(value: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
+    """Copy `value` to a float64 array, pointing at the first entry that is not a finite number."""
+    value = _ordered(value, name)
+    array = as_numbers(value, name, allow_nan=allow_nan)
+    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0])
+        cure = "a finite number, or NaN if it was not measured" if allow_nan else "a finite number"
+        raise ValueError(
+            f"{name} holds {array[index]}{_locate(value, index)}; replace it with {cure}."
+        )
+    return array
+
+
+def as_positive(value: Any, name: str) -> np.ndarray:
+    value = _ordered(value, name)
+    array = as_floats(value, name)
+    if (array <= 0).any():
+        index = tuple(np.argwhere(array <= 0)[0])
+        raise ValueError(
+            f"{name} holds {array[index]}{_locate(value, index)}; pass a value greater than 0."
+        )
+    return array
+
+
+def as_numbers(value: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
+    """A `standard` value as a float64 array, in which a blank is NaN."""
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length; pass a rectangular table.") from None
+    if raw.dtype.kind in "fiub":
+        return np.array(raw, dtype=float, order="C")
+    array = np.empty(raw.shape)
+    for index, entry in np.ndenumerate(raw):
+        try:
+            if raw.dtype.kind in "mMc":
+                raise TypeError
+            array[index] = np.nan if is_blank(entry) else float(entry)
+        except (TypeError, ValueError):
+            shown = str(entry) if isinstance(entry, str) else entry
+            raise ValueError(
+                f"{name} holds {shown!r}{_locate(value, index)}; {_cause(entry, allow_nan)}."
+            ) from None
+    return array
+
+
+def is_blank(entry: Any) -> bool:
+    if isinstance(entry, str | bytes):
+        return not entry.strip()
+    if isinstance(entry, float | np.floating):
+        return bool(np.isnan(entry))
+    return entry is None or entry is pd.NA or entry is pd.NaT or entry is np.ma.masked
+
+
+def blank_rows(table: Any) -> np.ndarray:
+    """Whether each row of a table from `as_table` is wholly empty."""
+    cells = np.asarray(table, dtype=object)
+    return np.vectorize(is_blank, otypes=[bool])(cells).all(axis=tuple(range(1, cells.ndim)))
+
+
+def _ordered(value: Any, name: str) -> Any:
+    """`standard`, but a named tuple or a record, which no names were sought in, keeps its order."""
+    read = standard(value, name)
+    if isinstance(read, Mapping) and not isinstance(value, Mapping):
+        return standard(list(read.values()), name)
+    return read
+
+
+def _cause(entry: Any, allow_nan: bool) -> str:
+    for pattern, cause in CAUSES if isinstance(entry, str) else ():
+        if re.fullmatch(pattern, entry.strip(), re.IGNORECASE):
+            return cause
+    return "replace it with a number" + (", or NaN if it was not measured" if allow_nan else "")
+
+
+def _locate(value: Any, index: tuple[int, ...]) -> str:
+    if isinstance(value, pd.DataFrame):
+        return f" in column {value.columns[index[1]]!r}, row {value.index[index[0]]}"
+    if isinstance(value, pd.Series):
+        column = "" if value.name is None else f"column {value.name!r}, "
+        return f" in {column}row {value.index[index[0]]}"
+    if len(index) == 2:
+        return f" in column {index[1]}, row {index[0]}"
+    return f" at position {', '.join(map(str, index))}" if index else ""
