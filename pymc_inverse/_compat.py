@@ -1,9 +1,12 @@
-"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and all that we
+know of their internals.
+"""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import arviz as az
 import numpy as np
@@ -34,6 +37,53 @@ class ChainHook:
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         self.start_chain(np.random.default_rng(rng))
+
+
+class StepRequest(NamedTuple):
+    model: Any
+    unassigned: list[Any]  # the random variables for which the user gave no step
+    external_nuts: bool  # `nuts_sampler` names another library
+    nuts_options: bool  # such as `target_accept`
+
+
+def step_request() -> StepRequest | None:
+    """What PyMC is choosing steps for, if it is. It shows a step's `competence` one variable."""
+    choosing = _caller("pymc.sampling.mcmc", "assign_step_methods")
+    if choosing is None or "model" not in choosing:
+        return None
+    model, assigned = choosing["model"], choosing.get("assigned_vars", ())
+    call = _caller("pymc.sampling.mcmc", "sample") or {}
+    return StepRequest(
+        model,
+        [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in assigned],
+        call.get("nuts_sampler") not in (None, "pymc"),
+        "nuts" in call.get("kwargs", ()),
+    )
+
+
+def computing_log_likelihood() -> bool:
+    """Whether a logp is being built for `pm.compute_log_likelihood`, which does not say so."""
+    call = _caller("pymc.stats.log_density", "compute_log_density")
+    return call is not None and call.get("kind") == "likelihood"
+
+
+def numba_is_pickling() -> bool:
+    """Numba pickles the Python objects that compiled code calls back."""
+    return _caller("numba.core.serialize", "dumps") is not None
+
+
+def _caller(module: str, function: str) -> dict[str, Any] | None:
+    """The local variables of the innermost running call to a function.
+
+    Reading them changes nothing, unlike patching PyMC. Should a later version rename the function,
+    its callers here fall back on what is slower or coarser, but still right.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == function and frame.f_globals.get("__name__") == module:
+            return dict(frame.f_locals)
+        frame = frame.f_back
+    return None
 
 
 def with_pullback(op: Any) -> Any:

@@ -46,5 +46,6 @@ def build_model(
             noise_sd=noise_sd,
             emulator_error=emulator_error,
             dims=observed_dims(problem),
+            record_noise=False,
         )
     return model

@@ -12,6 +12,8 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 from scipy import stats
 
+LOG_2PI = np.log(2 * np.pi)
+
 
 def cholesky(matrix: Any) -> Any:
     """The lower factor, or NaN where the matrix is not positive definite."""
@@ -128,7 +130,7 @@ class CovarianceTransform(Transform):
         scatter[np.arange(self.rows.size), self.rows, self.columns] = ~self.on_diagonal
         unit = (value[..., None, None] * scatter).sum(axis=-3) + np.eye(self.q)
         factor = pt.exp(value[..., np.flatnonzero(self.on_diagonal), None]) * unit
-        return (factor[..., :, None, :] * factor[..., None, :, :]).sum(axis=-1)
+        return (factor[..., :, None, :] * factor[..., None, :, :]).sum(axis=-1).astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return self.q * np.log(2) + (self.q + 1) * (value * self.on_diagonal).sum(axis=-1)

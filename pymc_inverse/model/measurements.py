@@ -1,26 +1,26 @@
 """The distribution of the observations given the inputs."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 
-from .._compat import call_rv
-from .._compiled.numerics import LOG_2PI
+from .._compat import call_rv, computing_log_likelihood
 from ..emulator.kriging import Kriging
 from ..emulator.reach import warn_unreachable
 from ..emulator.response import Emulated, Simulator
 from ..emulator.study import Study
 from ..problem import InverseProblem, check_problem
 from ..trace.layout import measured
-from .conjugacy import mark_conjugate
-from .inverse_wishart import PythonRV, cholesky, log_diagonal, or_impossible
-from .ops import SimulatorOp, predict
+from .inverse_wishart import LOG_2PI, PythonRV, cholesky, log_diagonal, or_impossible
+from .noise import as_noise, per_measurement, record
+from .ops import predict
 from .population import as_shaped
+from .simulator import HeldSimulator, SimulatorOp
 
 
 class MeasurementsRV(PythonRV):
@@ -47,6 +47,9 @@ class Measurements(Continuous):
     The variable observes the problem's data unless `observed` is given. It has the shape (n, p),
     or lists the measured values row by row if some are missing.
 
+    `pm.compute_log_likelihood` gives each value's log-density given X and all the other values,
+    which is what `az.loo` needs. Under joint error these do not add up to the logp.
+
     Parameters
     ----------
     X : tensor_like, (cases, q)
@@ -56,16 +59,22 @@ class Measurements(Continuous):
         Anything that broadcasts to (n, p), such as a PyMC variable; by default the problem's.
     emulator_error : {"joint", "marginal"}
         Use the kriging covariance between all observations, or only its diagonal.
+    record_noise : bool
+        Add `pmi_<name>_noise`, and if need be `pmi_<name>_noise_sd`, to the model, so that `Result`
+        and `propose` know the noise from a trace. Without them they take the trace's `noise_sd`,
+        or else the problem's.
     """
 
     rv_type = MeasurementsRV
 
-    def __new__(cls, name: str, X: Any, *, problem: InverseProblem, **kwargs: Any) -> Any:
+    def __new__(
+        cls, name: str, X: Any, *, problem: InverseProblem, record_noise: bool = True, **kwargs: Any
+    ) -> Any:
         check_problem(problem)
         kwargs.setdefault("observed", measured(problem, problem.observed))
         rv = super().__new__(cls, name, X, problem=problem, **kwargs)
-        if kwargs["observed"] is not None:
-            mark_conjugate(pm.modelcontext(None), X)
+        if record_noise:
+            record(name, kwargs.get("noise_sd"), problem)
         return rv
 
     @classmethod
@@ -83,6 +92,8 @@ class Measurements(Continuous):
         emulator_error: str = "joint",
         **kwargs: Any,
     ) -> Any:
+        if callable(emulator) and not isinstance(emulator, Kriging):
+            emulator = HeldSimulator(emulator)
         study = Study(problem, emulator, emulator_error)
         X = as_shaped(X, (len(problem.case_labels), problem.varying.size), "X")
         if noise_sd is None:
@@ -93,17 +104,11 @@ class Measurements(Continuous):
                 )
             warn_unreachable(study)
             noise_sd = problem.noise_sd
-        noise, shape = pt.as_tensor_variable(noise_sd), problem.observed.shape
-        given = noise.type.shape
-        if len(given) > 2 or any(
-            a not in (None, 1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
-        ):
-            raise ValueError(f"noise_sd has the shape {given}; make it broadcast to {shape}.")
-        noise = measured(problem, noise * np.ones(shape))
+        noise = per_measurement(as_noise(noise_sd, problem), problem)
         return super().dist([X, noise, study], **kwargs)
 
     def support_point(rv: Any, size: Any, X: Any, noise_sd: Any) -> Any:
-        return pt.zeros(rv.shape)
+        return pt.zeros(rv.shape, dtype=rv.dtype)
 
 
 @_logprob.register(MeasurementsRV)
@@ -115,22 +120,44 @@ def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: 
     if isinstance(response, Emulated):
         mean, spread = predict(response.predictor, points, op.study.joint)
     else:
-        mean, spread = SimulatorOp(response)(points), np.zeros(problem.observed.shape)
+        mean, spread = SimulatorOp(response)(points)
     gap, noise = (y - measured(problem, mean)).ravel(), noise_sd.ravel() ** 2
-    if op.study.joint:
-        rows, outputs = np.nonzero(~np.isnan(problem.observed))
+    pointwise = computing_log_likelihood()
+    if op.study.joint and not pointwise:
         logp = 0.0
-        for j in range(len(problem.output_names)):
-            own = np.flatnonzero(outputs == j)
-            cov = (
-                spread[j]
-                if own.size == len(problem.observed)
-                else spread[j][rows[own]][:, rows[own]]
-            )
-            factor = cholesky(cov + np.eye(own.size) * noise[own])
+        for own, factor in _factors(problem, spread, noise):
             z = pt.linalg.solve_triangular(factor, gap[own], lower=True, check_finite=False)
             logp -= (z**2).sum() / 2 + log_diagonal(factor) + own.size * LOG_2PI / 2
     else:
-        variance = measured(problem, spread).ravel() + noise
-        logp = -(gap**2 / variance + pt.log(variance) + LOG_2PI).sum() / 2
+        if op.study.joint:
+            gap, variance = _given_the_others(problem, gap, spread, noise)
+        else:
+            variance = measured(problem, spread).ravel() + noise
+        terms = -(gap**2 / variance + pt.log(variance) + LOG_2PI) / 2
+        logp = (
+            terms.reshape(measured(problem, problem.observed).shape) if pointwise else terms.sum()
+        )
     return check_parameters(or_impossible(logp), (noise_sd > 0).all(), msg="noise_sd > 0")
+
+
+def _factors(problem: InverseProblem, cov: Any, noise: Any) -> Iterator[tuple[np.ndarray, Any]]:
+    """Each output's places in the flattened y, and the Cholesky factor of their covariance."""
+    rows, outputs = np.nonzero(~np.isnan(problem.observed))
+    for j in range(len(problem.output_names)):
+        own = np.flatnonzero(outputs == j)
+        part = cov[j] if own.size == len(problem.observed) else cov[j][rows[own]][:, rows[own]]
+        yield own, cholesky(part + pt.eye(own.size, dtype="float64") * noise[own])
+
+
+def _given_the_others(problem: InverseProblem, gap: Any, cov: Any, noise: Any) -> tuple[Any, Any]:
+    """Each value's gap to its mean given all the other values, and its variance given them."""
+    places, gaps, variances = [], [], []
+    for own, factor in _factors(problem, cov, noise):
+        identity = pt.eye(own.size, dtype="float64")
+        root = pt.linalg.solve_triangular(factor, identity, lower=True, check_finite=False)
+        variance = 1 / (root**2).sum(axis=0)
+        places.append(own)
+        gaps.append(variance * (root.T @ (root @ gap[own])))
+        variances.append(variance)
+    order = np.argsort(np.concatenate(places))
+    return pt.concatenate(gaps)[order], pt.concatenate(variances)[order]

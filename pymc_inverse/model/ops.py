@@ -1,4 +1,4 @@
-"""PyTensor Ops for the emulator, on its compiled predictor, and for a vectorised simulator."""
+"""PyTensor Ops for the emulator, on its compiled predictor."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +17,6 @@ from .._compiled import compiled
 from ..emulator.gradients import linearise, pull_back
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import Predictor, covariance, moments
-from ..emulator.response import Exact
 from ..problem.scales import column_to_working
 
 
@@ -131,6 +130,8 @@ class _PredictGradient(Op):
         outputs[0][0] = function(inputs[0], inputs[1], inputs[2], tuple(inputs[3:]))
 
 
+# Registered with no cache key, so PyTensor never stores a graph that holds them. A key would have
+# to change with every compiled source, or an upgrade would run the old machine code.
 @numba_funcify.register(_Predict)
 def _numba_predict(op: _Predict, **kwargs: Any) -> Callable:
     function = _covariance if op.full_cov else _variance
@@ -141,35 +142,3 @@ def _numba_predict(op: _Predict, **kwargs: Any) -> Callable:
 def _numba_gradient(op: _PredictGradient, **kwargs: Any) -> Callable:
     function = _covariance_gradient if op.full_cov else _variance_gradient
     return numba.njit(lambda points, mean, spread, *arrays: function(points, mean, spread, arrays))
-
-
-@with_pullback
-class SimulatorOp(Op):
-    """The outputs (B, p) of a vectorised simulator, or their finite-difference gradient."""
-
-    __props__ = ("response", "gradient")
-
-    def __init__(self, response: Exact, gradient: bool = False) -> None:
-        self.response, self.gradient = response, gradient
-
-    def make_node(self, points: Any) -> Apply:
-        size, width = points.type.shape
-        shape = (size, self.response.n_outputs, width)[: 2 + self.gradient]
-        return Apply(self, [points.astype("float64")], [pt.tensor(dtype="float64", shape=shape)])
-
-    def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
-        # A diverging NUTS trajectory may pass NaN, which is no fault of the simulator's.
-        points = np.nan_to_num(inputs[0])
-        response = self.response
-        outputs[0][0] = (
-            response.linearise(points)[2] if self.gradient else response.moments(points)[0]
-        )
-
-    def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
-        if self.gradient:
-            raise NotImplementedError("A simulator has no second derivatives.")
-        slopes = SimulatorOp(self.response, gradient=True)(inputs[0])
-        return [(cotangents[0][:, :, None] * slopes).sum(axis=1)]
-
-    def __str__(self) -> str:
-        return "pymc_inverse.simulator"

@@ -10,10 +10,9 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 
 from .._compat import call_rv
-from .._compiled.numerics import LOG_2PI
 from ..problem import InverseProblem, check_problem
 from ..problem.box import box_mass, draw_within
-from .inverse_wishart import PythonRV, cholesky, log_diagonal, or_impossible
+from .inverse_wishart import LOG_2PI, PythonRV, cholesky, log_diagonal, or_impossible
 
 
 class PopulationRV(PythonRV):
@@ -43,10 +42,10 @@ class BoxTransform(Transform):
         self.low, self.high, self.width = low, high, high - low
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.log((value - self.low) / (self.high - value))
+        return pt.log((value - self.low) / (self.high - value)).astype(value.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.minimum(self.low + self.width * pt.sigmoid(value), self.high)
+        return pt.minimum(self.low + self.width * pt.sigmoid(value), self.high).astype(value.dtype)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return (np.log(self.width) - pt.softplus(value) - pt.softplus(-value)).sum(axis=(-2, -1))

@@ -14,7 +14,8 @@ from ..problem.box import box_mass
 from ..sampling.proposals.level_sets import N_PIECES, fit_mixture
 from ..sampling.proposals.mixture import draw, log_density
 from ..sampling.target import Target, population, site_log_likelihood
-from ..trace.draws import draws_of, log_noise_of
+from ..trace.draws import draws_of, noise_of
+from ..trace.noise import has_other_observations, noise_draws
 
 # Per case: the larger number, where it takes no more than this many in all.
 N_PARTICLES, ALL_PARTICLES = (1024, 4096), 2**19
@@ -25,9 +26,16 @@ def pointwise_log_likelihood(idata: Trace, study: Study, rng: np.random.Generato
     """log p(y_i | m, C), (draws, cases), by importance sampling with marginal emulator error."""
     problem, target = study.problem, Target(study)
     means, covs = target.to_unit(draws_of(idata, problem, "m"), draws_of(idata, problem, "C"))
-    log_noise = log_noise_of(idata, problem)
+    if has_other_observations(idata, problem):
+        warnings.warn(
+            "idata was sampled for other observations than the problem's. This is the "
+            "log-likelihood of the problem's, which suits held-out data but not az.loo.",
+            stacklevel=3,
+        )
+    noise_sd, unscaled = noise_draws(idata, problem), np.zeros(len(problem.output_names))
     spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
-    typical = target.noise_variance(log_noise.mean(axis=0))
+    target.set_noise(noise_of(idata, problem))
+    typical = target.noise_variance(unscaled)
     mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)
     size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
     particles = draw(mixture, size, new_stream(rng))
@@ -36,8 +44,9 @@ def pointwise_log_likelihood(idata: Trace, study: Study, rng: np.random.Generato
 
     out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
     for s, (m, C) in enumerate(zip(means, covs, strict=True)):
-        if s == 0 or problem.noise_prior is not None:
-            noise = target.noise_variance(log_noise[s])
+        if s < len(noise_sd):  # known noise has one entry
+            target.set_noise(noise_sd[s])
+            noise = target.noise_variance(unscaled)
             base = site_log_likelihood(particles, target.case, target.observed, noise, *moments)
             base -= log_proposal
         log_mass, count = _log_sums(base + population(particles, m, C))

@@ -8,8 +8,9 @@ from ..diagnostics.weights import smoothed_weights
 from ..emulator.study import Study
 from ..sampling.likelihood import log_likelihood
 from ..sampling.target import Target
-from ..trace.draws import draws_of, evenly, log_noise_of
+from ..trace.draws import draws_of, evenly
 from ..trace.layout import THINNED
+from ..trace.noise import has_other_observations, noise_draws
 
 
 def reweight(
@@ -20,17 +21,22 @@ def reweight(
     rng: np.random.Generator,
 ) -> Trace:
     problem = exact.problem
+    if has_other_observations(idata, problem):
+        raise ValueError(
+            "idata was sampled for other observations than the problem's; give Result a problem "
+            "with the values that the model observed."
+        )
     X = draws_of(idata, problem, "X")
     some = evenly(len(X), n_draws)
-    log_noise = log_noise_of(idata, problem, beside_X=True)
-    old, new = Target(emulated), Target(exact)
-    x = (X[some] - old.origin) / old.unit
-    log_ratio = np.array(
-        [
-            log_likelihood(new, *draw) - log_likelihood(old, *draw)
-            for draw in zip(x, log_noise[some], strict=True)
-        ]
-    )
+    noise_sd = noise_draws(idata, problem, beside_X=True)
+    noise_sd = np.broadcast_to(noise_sd, (len(X), *noise_sd.shape[1:]))
+    old, new, unscaled = Target(emulated), Target(exact), np.zeros(len(problem.output_names))
+    log_ratio = np.empty(some.size)
+    for at, s in enumerate(some):
+        x = (X[s] - old.origin) / old.unit
+        old.set_noise(noise_sd[s])
+        new.set_noise(noise_sd[s])
+        log_ratio[at] = log_likelihood(new, x, unscaled) - log_likelihood(old, x, unscaled)
     weights, k = smoothed_weights(log_ratio)
     picks = np.searchsorted(weights.cumsum(), (np.arange(some.size) + rng.random()) / some.size)
     groups = groups_of(idata)
@@ -42,5 +48,5 @@ def reweight(
         old_draw=xr.DataArray(draw, dims=("chain", "draw")),
     ).assign_coords(chain=[0], draw=np.arange(some.size))
     posterior = posterior.assign_attrs(pareto_k=k, importance_ess=float(1 / (weights**2).sum()))
-    observed = {name: groups[name] for name in ("observed_data",) if name in groups}
-    return make_trace({"posterior": posterior, **observed})
+    data = {name: groups[name] for name in ("observed_data", "constant_data") if name in groups}
+    return make_trace({"posterior": posterior, **data})

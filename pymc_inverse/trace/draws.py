@@ -10,6 +10,7 @@ from .._compat import Trace, groups_of
 from ..emulator.study import Study
 from ..problem import InverseProblem
 from .layout import THINNED
+from .noise import noise_draws
 
 
 def posterior_of(idata: Trace) -> xr.Dataset:
@@ -33,6 +34,8 @@ def draws_of(
             f"idata has no variable {name!r}, only {list(posterior)}; sample again and keep it."
         )
     values = posterior[name].transpose("chain", "draw", ...).to_numpy()
+    if name == "noise_sd" and values.shape[2:] in ((), (1,)):  # one for all the outputs
+        values = values.reshape(*values.shape[:2], 1).repeat(len(problem.output_names), axis=2)
     q, n_cases = len(problem.varying_names), len(problem.case_labels)
     shape = {"m": (q,), "C": (q, q), "X": (n_cases, q)}.get(name, values.shape[2:])
     if values.shape[2:] != shape:
@@ -52,19 +55,9 @@ def has_inputs(idata: Trace) -> bool:
     return "X" in groups_of(idata).get(THINNED, posterior_of(idata))
 
 
-def log_noise_of(idata: Trace, problem: InverseProblem, beside_X: bool = False) -> np.ndarray:
-    """The log of each draw's noise sd over the problem's, (draws, p); 0 if the noise is known."""
-    if problem.noise_prior is None:
-        return np.zeros((len(draws_of(idata, problem, "m", beside_X)), len(problem.output_names)))
-    return np.log(draws_of(idata, problem, "noise_sd", beside_X) / problem.noise_prior.median)
-
-
 def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:
     """The noise sd, (n, p): the stated one, or its posterior median if it was sampled."""
-    if "noise_sd" not in posterior_of(idata):
-        return problem.noise_sd
-    median = np.median(draws_of(idata, problem, "noise_sd"), axis=0)
-    return np.broadcast_to(median, problem.observed.shape)
+    return np.broadcast_to(np.median(noise_draws(idata, problem), axis=0), problem.observed.shape)
 
 
 @dataclass(frozen=True)

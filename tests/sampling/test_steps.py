@@ -128,11 +128,12 @@ def test_a_further_observation_of_m_and_other_data_are_honoured():
         lambda X: pm.Normal("extra", 2 * X[0], 1, observed=[0, 0]),
     ],
 )
-def test_a_term_on_the_inputs_is_refused_by_name(add):
-    with pm.Model():
+def test_a_term_on_the_inputs_goes_to_nuts_or_is_refused_by_name(add):
+    with pm.Model() as model:
         add(by_hand()[2])
+        assert chosen_steps(model) == {"NUTS": 3}
         with pytest.raises(ValueError, match=r"'extra' adds a term on 'X'.*NUTS"):
-            pm.sample(**OPTIONS)
+            pmi.gibbs_steps()
 
 
 def test_nuts_runs_on_the_same_model():

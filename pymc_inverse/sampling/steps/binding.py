@@ -5,74 +5,38 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from ...model.conjugacy import INTERPRETED, USE_NUTS, UnsupportedModel, find_hierarchy, parameters
-from ...model.inverse_wishart import CovarianceTransform
-from ...model.measurements import MeasurementsRV
-from ...model.population import BoxTransform
+from ...model.conjugacy import INTERPRETED
 from ..target import State, Target
+from .terms import find_terms, reads
 
 Point = dict[str, np.ndarray]
 
 
 class Binding:
-    """Accounts for every term of the model's logp that involves m, C or X, or refuses it by name.
-
-    Hyperparameters and noise that depend on other variables are read from the point at each step.
-    """
+    """Keeps a target up to date with the model's data, and with its other variables at a point."""
 
     def __init__(self, model: pm.Model) -> None:
-        found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, MeasurementsRV)]
-        if len(found) != 1:
-            raise UnsupportedModel(
-                f"The model has the observed pmi.Measurements variables {found} and these steps "
-                f"need exactly one; use pmi.build_model, or {USE_NUTS}."
-            )
-        (y,) = found
+        terms = find_terms(model)
+        self.model, self._names = model, _term_names(model)
         self.point: Point = {}
-        X, noise_sd = parameters(y)
-        hierarchy, study = find_hierarchy(model, X), y.owner.op.study
-        rvs = hierarchy.m, hierarchy.C, X
-        self.m, self.C, self.X = values = [model.rvs_to_values[rv] for rv in rvs]
-        self.transforms = [model.rvs_to_transforms[rv] for rv in rvs]
-        for rv, transform in zip(rvs, self.transforms, strict=True):
-            if not isinstance(transform, CovarianceTransform | BoxTransform | None):
-                raise UnsupportedModel(
-                    f"{rv.name!r} has the transform {transform.name!r}; keep its default, or "
-                    f"{USE_NUTS}."
-                )
-        if X.owner.op.problem is not study.problem:
-            raise UnsupportedModel(
-                f"{X.name!r} and {y.name!r} have different problems; give both one."
-            )
-
-        self.target = Target(study)
+        self.m, self.C, self.X = (model.rvs_to_values[rv] for rv in terms.rvs)
+        self.transforms = [model.rvs_to_transforms[rv] for rv in terms.rvs]
+        self.target = Target(terms.study)
         self.target.noise_log_sd = None
-        self.seen = ~np.isnan(study.problem.observed)
-        graphs = model.replace_rvs_by_values([*hierarchy.prior, noise_sd])
-        graphs.append(model.rvs_to_values[y])
-        if _reads(graphs, values):
-            raise UnsupportedModel(
-                f"The noise of {y.name!r} or a hyperparameter depends on "
-                f"{_reads(graphs, values)}; remove that link, or {USE_NUTS}."
-            )
-        self.varying = bool(_reads(graphs, model.value_vars))
-        self._settings = _compile(model, graphs, None if self.varying else INTERPRETED)
+        self.seen = ~np.isnan(terms.study.problem.observed)
+        self.varying = bool(reads(terms.settings, model.value_vars))
+        self._settings = _compile(model, terms.settings, None if self.varying else INTERPRETED)
+        self._data = [v for v in ancestors(terms.settings) if isinstance(v, SharedVariable)]
+        self._data_read: list[np.ndarray] | None = None
+        self._extra = _compile(model, [sum(terms.extra)], None) if terms.extra else None
 
-        extra = []
-        for other in model.basic_RVs + model.potentials:
-            if any(other is own for own in (*rvs, y)):
-                continue
-            term = model.logp([other])
-            if _reads([term], [self.X]):
-                raise UnsupportedModel(
-                    f"{other.name!r} adds a term on {X.name!r}, which these steps cannot account "
-                    f"for; remove it, or {USE_NUTS}."
-                )
-            if _reads([term], values):
-                extra.append(term)
-        self._extra = _compile(model, [sum(extra)], None) if extra else None
+    @property
+    def outdated(self) -> bool:
+        """Whether the model has gained terms since."""
+        return _term_names(self.model) != self._names
 
     @property
     def extra(self) -> Callable[[np.ndarray, np.ndarray], float] | None:
@@ -89,24 +53,32 @@ class Binding:
             )
         return value
 
-    def read(self, point: Point, first: bool) -> State:
+    def read(self, point: Point) -> State:
         """The state at a point, after bringing the target up to date with it."""
         target, self.point = self.target, point
-        if first or self.varying:
-            mu, a, scale, nu, noise_sd, y = self._settings(point)
+        if self.varying or self._data_changed():
+            mu, a, scale, nu, noise_sd, y = (np.asarray(v, float) for v in self._settings(point))
             tables = np.ones(self.seen.shape), np.full(self.seen.shape, np.nan)
             tables[0][self.seen], tables[1][self.seen] = noise_sd.ravel(), y.ravel()
             target.set_prior(mu, float(a), scale, float(nu))
             target.set_noise(tables[0])
             target.observed = tables[1][target.rows]
+        values = (np.asarray(point[value.name], float) for value in (self.m, self.C, self.X))
         m, C, X = (
-            point[value.name] if transform is None else transform.decode(point[value.name])
-            for value, transform in zip((self.m, self.C, self.X), self.transforms, strict=True)
+            value if transform is None else transform.decode(value)
+            for value, transform in zip(values, self.transforms, strict=True)
         )
         x = np.ascontiguousarray((X - target.origin) / target.unit)
         if self.transforms[2] is not None:
             x = x.clip(0, 1)
         return State(x, *target.to_unit(m, C), np.zeros(self.seen.shape[1]))
+
+    def _data_changed(self) -> bool:
+        now = [variable.get_value(borrow=True) for variable in self._data]
+        if self._data_read is not None and all(map(np.array_equal, now, self._data_read)):
+            return False
+        self._data_read = [np.copy(value) for value in now]
+        return True
 
     def write(
         self, point: Point, m: np.ndarray, C: np.ndarray, x: np.ndarray | None = None
@@ -123,9 +95,8 @@ class Binding:
         return new
 
 
-def _reads(graphs: list[Any], variables: Any) -> list[Any]:
-    used = set(ancestors(graphs))
-    return [variable for variable in variables if variable in used]
+def _term_names(model: pm.Model) -> list[str]:
+    return [term.name for term in model.basic_RVs + model.potentials]
 
 
 def _compile(model: pm.Model, graphs: list[Any], mode: Any) -> Callable[[Point], list[np.ndarray]]:

@@ -10,11 +10,12 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from ..._checks import Seed, choice, count
 from ..._compat import ChainHook
-from ...model.conjugacy import ROLE
 from ..chain import MOVES, Chain
-from ..start import dispersed_state, state_around
+from ..target import State
 from ..tuning.tuner import Tuner
 from .binding import Binding, Point
+from .claims import role_of
+from .initial import completed, lacks_inputs
 
 
 class _Step(ChainHook, BlockedStep):
@@ -25,7 +26,8 @@ class _Step(ChainHook, BlockedStep):
         # BlockedStep would split an unblocked step, and needs some variables to hold on to.
         model = pm.modelcontext(kwargs.pop("model", None))
         kwargs["blocked"] = True
-        return super().__new__(cls, vars or model.value_vars, model=model, **kwargs)
+        vars = model.value_vars if vars is None else vars
+        return super().__new__(cls, vars, model=model, **kwargs)
 
     def __init__(self, vars: Any, model: pm.Model | None, rng: Seed, unused: dict) -> None:
         if unknown := set(unused) - {"initial_point", "compile_kwargs", "blocked"}:
@@ -42,10 +44,14 @@ class _Step(ChainHook, BlockedStep):
         self.rng, self.tune = rng, True
         self.chain: Chain | None = None
 
+    def _read(self, point: Point) -> State:
+        if self.binding.outdated:
+            self.binding, self.chain = Binding(self.binding.model), None
+        return self.binding.read(point)
+
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
-        claimed = getattr(var.tag, ROLE, None) == cls._role
-        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+        return Competence.IDEAL if role_of(var) == cls._role else Competence.INCOMPATIBLE
 
 
 class ConjugateStep(_Step):
@@ -63,11 +69,16 @@ class ConjugateStep(_Step):
         self, vars: Any = None, *, model: pm.Model | None = None, rng: Seed = None, **kwargs: Any
     ) -> None:
         super().__init__(vars, model, rng, kwargs)
+        # Only pm.sample passes this, and it puts the step before that of X.
+        self.leads = "initial_point" in kwargs
 
     def step(self, point: Point) -> tuple[Point, list[dict]]:
-        state = self.binding.read(point, first=self.chain is None)
+        state = self._read(point)
         if self.chain is None:
             self.chain = Chain(self.binding.target, state, self.rng, self.binding.extra)
+            if self.leads or lacks_inputs(state):
+                # A draw now would erase the initial m and C before anything had used them.
+                return point, [{"conjugate_accepted": False}]
         chain = self.chain
         chain.state = state
         accepted = chain.move_population(chain.augmented_prior())
@@ -82,8 +93,8 @@ class LatentStep(_Step):
     ----------
     proposal : {"adaptive", "paper"}
         "adaptive" tunes a proposal for each case, and adds exact moves that carry m and C along
-        with X, without which the chain barely mixes. A chain that starts at PyMC's default point
-        is first moved to a dispersed one. "paper" proposes from N(m, C), in random order.
+        with X, without which the chain barely mixes. "paper" proposes from N(m, C), in random
+        order. Either starts from `initvals`, and from dispersed values where there are none.
     sweeps : int, optional
         Sweeps per draw. By default tuning chooses them, and "paper" makes one.
     """
@@ -107,7 +118,7 @@ class LatentStep(_Step):
         super().__init__(vars, model, rng, kwargs)
 
     def step(self, point: Point) -> tuple[Point, list[dict]]:
-        state = self.binding.read(point, first=self.chain is None)
+        state = self._read(point)
         if self.chain is None:
             self.chain = self._start(
                 Chain(self.binding.target, state, self.rng, self.binding.extra)
@@ -130,11 +141,7 @@ class LatentStep(_Step):
         return new, [chain.take_acceptance()]
 
     def _start(self, chain: Chain) -> Chain:
-        state, target, extra = chain.state, chain.target, chain.extra
-        if np.allclose(state.x, 0.5):
-            chain.state = dispersed_state(target, self.rng)
-            if extra is not None and not np.isfinite(extra(chain.state.m, chain.state.C)):
-                chain.state = state_around(target, state.m, state.C, state.log_noise, self.rng)
+        chain.state = completed(chain.state, chain.target, chain.extra, self.rng)
         self.tuner = Tuner([chain]) if self.proposal == "adaptive" else None
         return chain
 
