@@ -1,23 +1,27 @@
-"""Campaigns under kills, failures and parallel workers: `python -m benchmarks.campaigns`."""
+"""Campaigns under kills, failures, failure codes and workers: `python -m benchmarks.campaigns`."""
 
 import multiprocessing
 import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import pymc_inverse as pmi
 from examples.garonne import distance, parameters
+from pymc_inverse.emulator.screening import find_codes
 
-from . import problems
+from . import problems, responses
 from .common import print_table, quartiles, run_jobs
 from .references import reference
 
 SHORT = {"sample_kwargs": {"max_draws": 20, "chains": 2, "tune": 20}, "progressbar": False}
 POINT = ["conveyance", "bed", "q"]
+CODES = ("nan", "-9999", "1e20", "0")
+N_RUNS = (5, 8, 12, 20, 40)
 
 
 def _campaign(directory, seed, log=None):
@@ -93,6 +97,75 @@ def failures(region, seed):
     }
 
 
+def _channel():
+    """Fifteen simulated depths in a channel whose roughness varies."""
+    rng = np.random.default_rng(7)
+    q = rng.uniform(100, 400, (15, 1))
+
+    def depth(x, d):
+        return (d[..., 0] / x[..., 0]) ** 0.6
+
+    problem = pmi.InverseProblem(
+        rng.normal(depth(rng.normal(48, 4, (15, 1)), q), 0.05),
+        conditions=q,
+        noise_sd=0.05,
+        bounds={"k": (25, 80)},
+        prior=pmi.NIWPrior.from_expert(53, 5),
+    )
+    return problem, depth
+
+
+def failure_codes(name, code, seed):
+    """A campaign whose simulator returns `code` in the top fifth of its first input's range."""
+    (problem, model), budget = (problems.river(0), 20) if name == "river" else (_channel(), 12)
+    edge = problem.lower[0] + 0.8 * (problem.upper[0] - problem.lower[0])
+    options = {"random_seed": seed, "progressbar": False}
+    result = pmi.calibrate(
+        problem, lambda x, d: float(code) if x[0] > edge else model(x, d), budget=budget, **options
+    )
+    marginal = pmi.sample(problem, result.emulator, emulator_error="marginal", **options)
+    exact = reference("river", 0) if name == "river" else _channel_reference()
+    bad, failed = result.runs.iloc[:, 0] > edge, result.runs["status"] == "failed"
+    return {
+        "joint": distance(parameters(result.idata), exact),
+        "marginal": distance(parameters(marginal), exact),
+        "bad": int(bad.sum()),
+        "found": int((bad & failed).sum()),
+        "wrongly": int((~bad & failed).sum()),
+    }
+
+
+@cache
+def _channel_reference():
+    return parameters(pmi.sample(*_channel(), random_seed=0, progressbar=False))
+
+
+def honest_runs(name):
+    """In how many of 20 designs of each size an honest run is set aside."""
+    designs = (
+        responses.runs_of(responses.HONEST[name], size, seed)
+        for size in N_RUNS
+        for seed in range(1000, 1020)
+    )
+    return sum(bool(find_codes(problem, pmi.Kriging(), *runs).any()) for problem, *runs in designs)
+
+
+def print_failure_codes():
+    rows = []
+    for name in ("channel", "river"):
+        for code in CODES:
+            jobs = [(name, code, seed) for seed in range(10, 15)]
+            found = [r for _, r in run_jobs("failure_codes", failure_codes, jobs)]
+            bad, right, wrong = (sum(r[key] for r in found) for key in ("bad", "found", "wrongly"))
+            distances = [quartiles([r[key] for r in found]) for key in ("joint", "marginal")]
+            rows.append([name, code, *distances, f"{right} of {bad}", wrong])
+    header = ["Problem", "Code", "Distance, joint", "Distance, marginal", "Set aside", "Wrongly"]
+    print_table(header, rows)
+    found = run_jobs("honest_runs", honest_runs, [(name,) for name in responses.HONEST])
+    rows = [[name, f"{count} of {20 * len(N_RUNS)}"] for (name,), count in found]
+    print_table(["Honest response", "Designs with a run set aside"], rows)
+
+
 def workers(seconds):
     problem, model = problems.river(0)
     _campaign(None, 0)
@@ -135,6 +208,7 @@ def main():
             ]
         )
     print_table(["Failures", "Distance", "Failed runs, mean", "Flagged"], rows)
+    print_failure_codes()
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ def conclude(
     progress: Progress,
 ) -> Result:
     """Fit the emulator to the good runs, and sample until converged."""
-    problem = planner.problem
-    if (good := n_good(records)) < (needed := planner.min_runs):
+    problem, records = planner.problem, planner.judged(records)
+    if (good := planner.n_points(records)) < (needed := planner.min_runs):
         raise too_few_runs(
             problem, records, f"The emulator needs {needed} good runs and has {good}."
         )
@@ -31,10 +31,12 @@ def conclude(
     idata = with_replicates(idata, study, rng)
     result = Result(problem, emulator, idata, emulator_error=emulator_error)
     result.convergence = convergence
-    rounds = rounds_of(records)
+    # An earlier fit may have counted runs that have since been set aside or withdrawn.
+    good = n_good(records)
+    rounds = [facts for facts in rounds_of(records) if facts["runs"] <= good]
     if (accuracy := result.accuracy) is not None:
         figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
         rounds.append({"runs": good, **figures})
     result.runs, result.history = runs_table(records, problem), history_table(rounds)
-    result.verification = verification_table(records, problem)
+    result.verification = verification_table([r for r in records if r.status == "done"], problem)
     return result

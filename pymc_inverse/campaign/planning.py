@@ -2,6 +2,7 @@
 campaign makes the choices that an uninterrupted one would."""
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from ..design.failures import success_chance
 from ..design.lhd import maximin_lhd
 from ..design.proposal import MIN_GAP, propose
 from ..diagnostics.accuracy import estimate_accuracy
+from ..emulator.codes import stated_codes
 from ..emulator.fitting import JITTER, terms_of
 from ..emulator.kriging import Kriging
+from ..emulator.screening import FOUND, SET_ASIDE, STATED, describe, find_codes
 from ..emulator.study import Study, for_problem
 from ..problem import InverseProblem
 from ..sampling.run import Run
@@ -30,8 +33,13 @@ STREAMS = ("initial", "steer", "choose", "final")
 
 def is_met(tolerance: float, rounds: list[dict[str, Any]]) -> bool:
     """Whether the last two fits were both within the tolerance; one alone may be by luck."""
-    bounds = list({facts["runs"]: facts["bound"] for facts in rounds}.values())
+    fits = groupby(rounds, key=lambda facts: facts["runs"])
+    bounds = [list(same)[-1]["bound"] for _, same in fits]
     return len(bounds) > 1 and max(bounds[-2:]) <= tolerance
+
+
+def _is_set_aside(record: Record) -> bool:
+    return record.outputs is not None and record.message.startswith(SET_ASIDE)
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,31 @@ class Planner:
         """The fewest good runs that the emulator can be fitted to."""
         return len(terms_of(self.template.trend, self.problem.upper > self.problem.lower)) + 2
 
+    def judged(self, records: list[Record]) -> list[Record]:
+        """The records, with the runs that returned a failure code marked as failed.
+
+        The verdict is never stored: later runs, or the user, may overturn it.
+        """
+        problem = self.problem
+        ended = [r for r in records if r.status == "done" or _is_set_aside(r)]
+        if not ended:
+            return records
+        points, outputs = np.array([r.point for r in ended]), np.array([r.outputs for r in ended])
+        codes = find_codes(problem, self.template, points, outputs)
+        why = FOUND if stated_codes(self.template.failure_codes) is None else STATED
+        failed = {
+            ended[k].id: f"{why}: {describe(problem, points[k], outputs[k], codes[k])}"
+            for k in np.flatnonzero(codes.any(axis=1))
+        }
+        return [
+            replace(r, status="failed", message=failed[r.id]) if r.id in failed else r
+            for r in records
+        ]
+
+    def n_points(self, records: list[Record]) -> int:
+        """The distinct points with a good run; replicates do not help to determine a trend."""
+        return len(np.unique(points_of(records, "done", self.problem), axis=0))
+
     def default_initial(self, budget: int | None) -> int:
         if self.criterion is None and budget is not None:
             return budget
@@ -87,7 +120,8 @@ class Planner:
             numbered = enumerate(points.tolist(), start=len(records))
             return [Record(k, point, point, origin, round=facts) for k, point in numbered]
 
-        can_steer = n_good(records) >= max(self.min_runs, len(initial) // 2)
+        records = self.judged(records)
+        can_steer = self.n_points(records) >= max(self.min_runs, len(initial) // 2)
         if verify and can_steer:
             round = self.steer(records)
             chosen = new(self.verification(records, round, size), "verification", round.facts)
@@ -103,12 +137,14 @@ class Planner:
         return new(self.adaptive(records, round, size), "adaptive", round.facts)
 
     def fit(self, records: list[Record]) -> Kriging:
+        """The emulator of `judged` records, which has no reason to judge them again."""
         outputs = np.array([record.outputs for record in records if record.status == "done"])
-        emulator = for_problem(self.problem, self.template)
+        emulator = for_problem(self.problem, self.template).set_params(failure_codes=())
         return emulator.fit(points_of(records, "done", self.problem), outputs)
 
     def steer(self, records: list[Record]) -> Round:
         """Fit the emulator and sample briefly, from where the last round's chains ended."""
+        records = self.judged(records)
         problem, emulator = self.problem, self.fit(records)
         last = rounds_of(records)[-1:]
         start = last[0]["start"] if last and last[0]["box"] == self._box() else None

@@ -16,11 +16,14 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
 from ..problem.scales import Scale, parse_scale, to_working
+from .codes import evident_codes, is_among, stated_codes
 from .fitting import TRENDS, Evidence, solve, terms_of, trend_matrix
 from .kernels import KERNELS
 from .predictor import Predictor, covariance, moments
 
 MAX_RUNS = 3000
+# Beyond this, the outputs' variance overflows.
+MAX_OUTPUT = 1e150
 
 # Runs closer than this fraction of the box are one run to a deterministic simulator.
 SAME_POINT = 1e-6
@@ -48,6 +51,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The box that sets the prior of the length scales; by default the runs' range.
     scales : sequence of "linear", "log", "logit" or ("logit", low, high), optional
         Transformations of the leading columns. Points are always passed in natural units.
+    failure_codes : "auto" or sequence of float
+        Outputs that mean a run failed, such as -9999; runs with one are left out, and `[]` trusts
+        every run. With "auto", a campaign finds such runs and sets them aside, while `fit` keeps
+        them and warns of the evident ones.
 
     Attributes
     ----------
@@ -71,6 +78,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         length_scale: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
         scales: Sequence[Scale] | None = None,
+        failure_codes: str | Sequence[float] = "auto",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -80,6 +88,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.length_scale = length_scale
         self.bounds = bounds
         self.scales = scales
+        self.failure_codes = failure_codes
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
         """Fit to runs at the points `X`, (N, Q), with outputs `y`, (N,) or (N, p)."""
@@ -93,6 +102,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "pass a simulator this cheap to build_model in place of an emulator."
             )
         self._flat = np.ndim(outputs) == 1
+        outputs = np.array(outputs, dtype=float).reshape(len(points), -1)
+        points, outputs = self._without_codes(points, outputs)
         self._scales = tuple(parse_scale(scale, "scales") for scale in self.scales or ())
         self._scales += ("linear",) * (points.shape[1] - len(self._scales))
         box = points if self.bounds is None else as_floats(self.bounds, "bounds").T
@@ -100,7 +111,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         width = np.ptp(box, axis=0)
         self._offset = (box.min(axis=0) + box.max(axis=0)) / 2
         self._stretch = 1 / np.where(width > 0, width, np.where(box[0], np.abs(box[0]), 1.0))
-        self._keep_runs(points, np.array(outputs, dtype=float).reshape(len(points), -1))
+        self._keep_runs(points, outputs)
 
         z = self._coordinates(self.X_train_)
         self._terms = terms_of(self.trend, np.ptp(z, axis=1) > 0)
@@ -163,9 +174,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"coordinates and {shape[1]} outputs per run."
             )
         new = copy.copy(self)
-        new._keep_runs(
-            np.vstack([self.X_train_, points]), np.vstack([self.y_train_, outputs.reshape(shape)])
-        )
+        points = np.vstack([self.X_train_, points])
+        outputs = np.vstack([self.y_train_, outputs.reshape(shape)])
+        new._keep_runs(*self._without_codes(points, outputs))
         new._solve()
         return new
 
@@ -201,6 +212,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         choice(self.trend, "trend", TRENDS)
         choice(self.method, "method", ("reml", "ml"))
         count(self.n_starts, "n_starts")
+        stated_codes(self.failure_codes)
         if not isinstance(self.nugget, bool | np.bool_):
             raise ValueError(f"nugget={self.nugget!r} is not valid; pass True to fit one.")
         lengths = 1.0 if self.length_scale is None else self.length_scale
@@ -223,6 +235,32 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values[..., 0] if self._flat else values
+
+    def _without_codes(
+        self, points: np.ndarray, outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if (stated := stated_codes(self.failure_codes)) is not None:
+            good = ~is_among(outputs, stated).any(axis=1)
+            if good.sum() < 2:
+                raise ValueError(
+                    f"failure_codes={self.failure_codes!r} leaves {good.sum()} of the {len(good)} "
+                    "runs; add runs that did not fail."
+                )
+            points, outputs = points[good], outputs[good]
+        elif (found := np.column_stack([evident_codes(y) for y in outputs.T])).any():
+            rows, codes = np.flatnonzero(found.any(axis=1)), np.unique(outputs[found]).tolist()
+            warnings.warn(
+                f"y has {codes} in the rows {rows.tolist()}. If that means a run failed, it ruins "
+                f"the emulator: pass Kriging(failure_codes={codes}) to leave such runs out. If it "
+                "is a true output, pass failure_codes=[].",
+                stacklevel=3,
+            )
+        for row, column in np.argwhere(np.abs(outputs) > MAX_OUTPUT):
+            raise ValueError(
+                f"y has {outputs[row, column]} in row {row}, which is too large to fit; if that "
+                "means the run failed, list it in failure_codes, and otherwise change its units."
+            )
+        return points, outputs
 
     def _keep_runs(self, points: np.ndarray, outputs: np.ndarray) -> None:
         self.X_train_, self.y_train_ = points.copy(), outputs
