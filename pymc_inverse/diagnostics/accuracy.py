@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from ..emulator.fitting import JITTER
 from ..emulator.predictor import covariance
+from ..emulator.study import Study
 from ..trace.draws import Draws
 from .influence import Influence
 
@@ -14,6 +17,10 @@ EXPECTED_FACTOR = 1.3
 BOUND_FACTOR = 2.2
 GOOD_ENOUGH = 0.5
 MAX_POINTS = 2000
+# The emulator's error, as a share of the observations' spread, from which it drowns them. The
+# posterior then falls back on the prior, where no small change of the error would move it.
+DROWNING = 0.5
+MAX_SHIFT = 10.0
 
 
 @dataclass(frozen=True)
@@ -28,33 +35,69 @@ class Accuracy:
         What that average is unlikely to exceed; `tolerance` is compared with it.
     by_parameter : dict
         The expected shift of each.
+    leave_one_out : float
+        The root-mean-square leave-one-out error of the runs near the posterior, in the emulator's
+        own sds, for the worst output. Well above 1, it has raised the figures above.
     """
 
     distance: float
     bound: float
     by_parameter: dict[str, float]
+    leave_one_out: float = 1.0
 
     def __str__(self) -> str:
         verdict = "is good enough" if self.bound <= GOOD_ENOUGH else "could use more runs"
         worst = max(self.by_parameter, key=self.by_parameter.__getitem__)
-        return (
+        if self.distance >= MAX_SHIFT:
+            return "The emulator is of no use yet: its error drowns the observations."
+        text = (
             f"The emulator {verdict}: its error moves m and sd by about {self.distance:.2f} "
             f"posterior sds (likely under {self.bound:.2f}), most of all {worst}."
         )
+        if self.leave_one_out >= 2:
+            text += (
+                f" That allows for leave-one-out errors near the posterior of "
+                f"{self.leave_one_out:.1f} times what it claims."
+            )
+        return text
 
 
 def estimate_accuracy(draws: Draws) -> Accuracy:
-    rng = np.random.default_rng(0)
+    study, rng = draws.study, np.random.default_rng(0)
     influence = Influence.of(draws, rng)
     keep = rng.permutation(len(influence.points))[:MAX_POINTS]
     points, effect = influence.points[keep], influence.effect[..., keep]
     effect = effect * len(influence.points) / keep.size
-    variance = ((effect @ covariance(draws.study.predictor, points, points)) * effect).sum(
-        axis=(0, 2)
-    )
-    shifts = EXPECTED_FACTOR * np.sqrt(variance.clip(0))
+    error = covariance(study.predictor, points, points)
+    left_out = leave_one_out_near(study, points)
+    # The usual factor already allows for some overconfidence.
+    factor = np.maximum(left_out, EXPECTED_FACTOR)
+    shifts = np.sqrt((factor**2 @ ((effect @ error) * effect).sum(axis=2)).clip(0))
+
+    observed = draws.problem.observed
+    noise = np.nanmean(np.where(np.isnan(observed), np.nan, draws.noise_variance), axis=0)
+    variance = np.einsum("jbb->j", error).clip(0) / len(points) * np.maximum(left_out, 1) ** 2
+    share = np.sqrt(variance / (np.nanvar(observed, axis=0) + noise)).max()
+    if share > DROWNING:
+        shifts = np.maximum(shifts, min(share, MAX_SHIFT))
+
     names = [f"{kind}[{name}]" for kind in ("m", "sd") for name in draws.problem.varying_names]
-    distance = float(shifts.mean())
-    return Accuracy(
-        distance, BOUND_FACTOR * distance, dict(zip(names, shifts.tolist(), strict=True))
-    )
+    distance, by_parameter = float(shifts.mean()), dict(zip(names, shifts.tolist(), strict=True))
+    return Accuracy(distance, BOUND_FACTOR * distance, by_parameter, float(left_out.max()))
+
+
+def leave_one_out_near(study: Study, points: np.ndarray) -> np.ndarray:
+    """(p,): the rms standardised leave-one-out error of the runs near these working points."""
+    emulator = study.emulator
+    assert emulator is not None
+    runs, actual = study.space.to_working(emulator.X_train_), emulator.y_train_
+    mean, sd = (values.reshape(actual.shape) for values in emulator.leave_one_out())
+    # Predictions claim none of the jitter, so it excuses no error.
+    sd = np.sqrt(np.maximum(sd**2 - JITTER * emulator.variance_, 1e-3 * sd**2))
+    # Rounding is no error, though the sd of an output that the trend fits exactly is smaller yet.
+    z = (actual - mean) / (sd + 1e-12 * np.abs(actual).max(axis=0))
+    squares = []
+    for length, column in zip(emulator.length_scale_, z.T, strict=True):
+        closeness = 1 / (cdist(points / length, runs / length, "sqeuclidean") ** 2 + 1e-24)
+        squares.append((closeness @ column**2 / closeness.sum(axis=1)).mean())
+    return np.sqrt(squares)
