@@ -13,8 +13,9 @@ from .._compat import Trace, groups_of, make_trace
 from ..emulator.study import Study
 from ..problem import InverseProblem
 from ..problem.box import draw_within
-from ..trace.draws import draws_of, evenly, posterior_of
+from ..trace.draws import Draws, draws_of, evenly, posterior_of
 from ..trace.layout import dataset, measured, observed_dims
+from .cases import case_position
 
 N_POPULATIONS = 200
 # The most replicated measurements that a result carries.
@@ -28,7 +29,8 @@ class Prediction:
     Attributes
     ----------
     draws : xarray.DataArray, (population, case, condition, output)
-        Each population is a posterior draw of (m, C), and each case a draw of X from it.
+        Each population is a posterior draw of (m, C), and each case a draw of X from it. For an
+        observed case there is one population, and each `case` is a posterior draw of its inputs.
     conditions : DataFrame
     """
 
@@ -88,7 +90,53 @@ def predict(
     n_cases: int,
     rng: np.random.Generator,
 ) -> Prediction:
-    problem = study.problem
+    problem, d = study.problem, _checked_conditions(study.problem, conditions)
+    which = evenly(len(draws_of(idata, problem, "m")), N_POPULATIONS)
+    x = draw_cases(idata, problem, which, n_cases, rng)
+    # The emulator's error does not average out over cases, so a population shares one draw of it.
+    return _push(study, x, d, rng.standard_normal((which.size, 1, len(problem.output_names))))
+
+
+def predict_case(draws: Draws, case: Any, conditions: Any, rng: np.random.Generator) -> Prediction:
+    problem = draws.problem
+    k = case_position(problem, case)
+    if conditions is None:
+        own = problem.conditions[problem.case_index == k]
+        d = own[np.sort(np.unique(own, axis=0, return_index=True)[1])] if own.size else own[:1]
+    else:
+        d = _checked_conditions(problem, conditions)
+    x = draws.X[None, :, k]
+    return _push(draws.study, x, d, rng.standard_normal((*x.shape[:2], len(problem.output_names))))
+
+
+def predictive_quantiles(
+    draws: Draws,
+    conditions: np.ndarray,
+    noise_sd: np.ndarray,
+    levels: Sequence[float],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Of a new case's measurements at each row of `conditions` and `noise_sd`: (levels, rows, p).
+
+    All rows share their random numbers, so that the quantiles are smooth in the conditions.
+    """
+    study, (n, p) = draws.study, noise_sd.shape
+    size = int(np.clip(MAX_REPLICATES // n, 400, 4000))
+    x = draw_cases(draws.idata, draws.problem, rng.integers(len(draws.m), size=size), 1, rng)
+    normal, working = rng.standard_normal((size, 1, p)), study.working_conditions(conditions)
+    found = []
+    for rows in np.array_split(np.arange(n), -(-n * size // 200_000)):
+        points = study.points(x.repeat(rows.size, axis=1), working[rows])
+        moments = study.response.moments(points.reshape(size * rows.size, -1))
+        mean, variance = (values.reshape(size, rows.size, p) for values in moments)
+        y = mean + np.sqrt(variance + noise_sd[rows] ** 2) * normal
+        finite = np.isfinite(y)
+        quantile: Any = np.quantile if finite.all() else np.nanquantile
+        found.append(quantile(np.where(finite, y, np.nan), levels, axis=0))
+    return np.concatenate(found, axis=1)
+
+
+def _checked_conditions(problem: InverseProblem, conditions: Any) -> np.ndarray:
     q, names = len(problem.input_names), problem.condition_names
     if (conditions is None) != (not names) or (names and not np.size(conditions)):
         raise ValueError(f"conditions={conditions!r} does not suit the problem's, {list(names)}.")
@@ -98,20 +146,22 @@ def predict(
             f"conditions has {names[k]} = {d[row, k]}, outside ({problem.lower[q + k]}, "
             f"{problem.upper[q + k]}) where the simulator was run; widen condition_bounds."
         )
-    which = evenly(len(draws_of(idata, problem, "m")), N_POPULATIONS)
-    x = draw_cases(idata, problem, which, n_cases, rng).reshape(-1, problem.varying.size)
-    # The emulator's error does not average out over cases, so a population shares one draw of it.
-    error = rng.standard_normal((which.size, len(problem.output_names))).repeat(n_cases, axis=0)
-    outputs = []
+    return d
+
+
+def _push(study: Study, x: np.ndarray, d: np.ndarray, error: np.ndarray) -> Prediction:
+    """The outputs of the inputs (population, case, q), with the emulator `error` sds off."""
+    problem, outputs = study.problem, []
     for row in study.working_conditions(d):
-        mean, variance = study.response.moments(study.points(x, row))
+        moments = study.response.moments(study.points(x.reshape(-1, x.shape[-1]), row))
+        mean, variance = (values.reshape(*x.shape[:2], -1) for values in moments)
         outputs.append(mean + np.sqrt(variance) * error)
     draws = xr.DataArray(
-        np.stack(outputs, axis=1).reshape(which.size, n_cases, len(d), -1),
+        np.stack(outputs, axis=2),
         dims=("population", "case", "condition", "output"),
         coords={"output": list(problem.output_names)},
     )
-    return Prediction(draws, pd.DataFrame(d, columns=list(names)))
+    return Prediction(draws, pd.DataFrame(d, columns=list(problem.condition_names)))
 
 
 def with_replicates(idata: Trace, study: Study, rng: np.random.Generator) -> Trace:

@@ -1,11 +1,14 @@
 """A posterior with what is needed to judge it and to use it."""
 
+import copy
+import pickle
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
-from .._checks import Seed, count
+from .._checks import Seed, count, fraction
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.checks import CHECKS
 from ..diagnostics.fit import Fit
@@ -15,8 +18,9 @@ from ..emulator.study import Study
 from ..problem import InverseProblem
 from ..trace.draws import draws_of, posterior_of
 from ..trace.layout import dataset
+from .cases import case_table
 from .pointwise import pointwise_log_likelihood
-from .prediction import Prediction, draw_cases, predict
+from .prediction import Prediction, draw_cases, predict, predict_case
 from .reweighting import reweight
 from .summary import Summary, parameter_table
 
@@ -43,6 +47,10 @@ class Result(Fit):
     verification : DataFrame
         A row per verification run and output: `predicted`, `sd`, `actual`, and the standardised
         error `z`.
+
+    Notes
+    -----
+    A result can be copied and pickled. A true simulator is pickled with it, by `cloudpickle`.
     """
 
     def __init__(
@@ -62,7 +70,9 @@ class Result(Fit):
         """The parameters, and in plain words whether to trust them."""
         problem, findings = self.problem, [(fine, text) for fine, text in self.findings(CHECKS)]
         counts = self.runs["status"].value_counts()
-        others = "".join(f", {counts[s]} {s}" for s in ("failed", "pending") if s in counts)
+        others = "".join(
+            f", {counts[s]} {s}" for s in ("failed", "withdrawn", "pending") if s in counts
+        )
         source = (
             f"{counts.get('done', 0)} good runs{others}" if len(self.runs) else "true simulator"
         )
@@ -79,14 +89,32 @@ class Result(Fit):
             points[:, : len(problem.input_names)], columns=list(problem.input_names)
         )
 
+    def case_inputs(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """Each observed case's inputs in natural units: a row per case and varying input.
+
+        The columns are the posterior `mean`, `sd` and `median`, and the `low` and `high` ends of a
+        `prob` credible interval.
+        """
+        return case_table(self.draws, fraction(prob, "prob"))
+
     def predict(
-        self, conditions: Any = None, *, n_cases: int = 500, random_seed: Seed = None
+        self,
+        conditions: Any = None,
+        *,
+        case: Any = None,
+        n_cases: int = 500,
+        random_seed: Seed = None,
     ) -> Prediction:
         """Push `n_cases` new cases from each of 200 populations through the emulator.
 
         `conditions` is a table with the problem's condition columns, or None if it has none.
+
+        With `case`, one of `problem.case_labels`, predict that observed case instead, from the
+        posterior of its own inputs, and by default at its own conditions.
         """
         rng, n_cases = np.random.default_rng(random_seed), count(n_cases, "n_cases")
+        if case is not None:
+            return predict_case(self.draws, case, conditions, rng)
         return predict(self.idata, self.study, conditions, n_cases, rng)
 
     def log_likelihood(self, *, random_seed: Seed = None) -> Trace:
@@ -112,8 +140,31 @@ class Result(Fit):
         n_draws = count(n_draws, "n_draws", 100)
         return reweight(self.idata, self.study, exact, n_draws, rng)
 
+    def __copy__(self) -> "Result":
+        return _restored(type(self), self.__dict__)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return _restored(type(self), copy.deepcopy(self.__dict__, memo))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.study.emulator is not None:
+            return _restored, (type(self), self.__dict__)
+        try:  # plain pickle refuses a lambda or a local function
+            return _restored, (type(self), cloudpickle.dumps(self.__dict__))
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise pickle.PicklingError(
+                f"This result holds the simulator {self.emulator!r}, which cannot be pickled "
+                f"({error}); store result.idata instead, and wrap it in pmi.Result again."
+            ) from error
+
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _restored(kind: type[Result], state: dict[str, Any] | bytes) -> Result:
+    result = object.__new__(kind)
+    result.__dict__.update(pickle.loads(state) if isinstance(state, bytes) else state)
+    return result

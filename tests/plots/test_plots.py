@@ -1,6 +1,9 @@
+from itertools import combinations
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import pymc_inverse as pmi
 from pymc_inverse import plots
@@ -52,3 +55,14 @@ def test_the_pictures_show_the_right_numbers(result):
     assert len(plots.posterior({"one": result, "two": result})[0, 0].lines) == 2
     with pytest.raises(ValueError, match="names='nope'"):
         plots.design(result, ["nope"])
+
+
+def test_run_numbers_keep_apart_where_runs_pile_up(result):
+    piled = pmi.Result(result.problem, result.emulator, result.idata)
+    piled.runs = result.runs.iloc[np.arange(25) % 5].reset_index(drop=True)
+    rng, names = np.random.default_rng(0), list(result.problem.input_names)
+    piled.runs[names] = rng.normal(1, 0.02, (25, len(names)))
+    ax = plots.design(piled)
+    ax.figure.canvas.draw()
+    boxes = [Text.get_window_extent(label) for label in ax.texts]
+    assert len(boxes) == 25 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))

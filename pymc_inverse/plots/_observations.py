@@ -1,0 +1,160 @@
+"""The observations against what the fitted population predicts."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtr
+
+from .._checks import Seed, choice
+from ..problem import InverseProblem
+from ..results.prediction import predictive_quantiles
+from ..results.result import Result
+from ..trace.draws import noise_of
+from ._axes import checked, grid, log_axis, text
+
+ROW = "row"
+# The ends of the 95% and 50% bands, the median, and a normal's sd on either side of it.
+LEVELS = (0.025, 0.975, 0.25, 0.75, 0.5, ndtr(-1), ndtr(1))
+N_NODES = 120
+# With no more distinct values than this, a condition is a set of levels, with nothing between them.
+MAX_LEVELS = 6
+MAX_JOINED_CASES = 60
+
+
+def fit(
+    result: Result, against: str | None = None, *, random_seed: Seed = 0, axes: Any = None
+) -> Any:
+    """The observations over the bands that hold 50% and 95% of new cases' measurements.
+
+    Below each output are its residuals: the distance from the predicted median, in predictive sds.
+    They should scatter within about ±2, with no pattern. Lines join the rows of a case.
+
+    `against` is a condition, or "row" for the order of the rows; by default, the condition with the
+    most distinct values. Where other conditions vary too, each row gets a bar of its own in place
+    of the bands. `axes` has the shape (2, p): observations above, residuals below.
+    """
+    problem = checked(result).problem
+    column, noise = _column(problem, against), noise_of(result.idata, problem)
+    x = np.arange(len(noise)) if column is None else problem.conditions[:, column]
+    is_log = column is not None and problem.scales[len(problem.input_names) + column] == "log"
+    axes = _pairs(axes, len(problem.output_names))
+
+    nodes = _nodes(problem, column, x, is_log)
+    conditions = problem.conditions
+    if nodes is not None:
+        between = np.tile(conditions[0], (nodes.size, 1))
+        if column is not None:
+            between[:, column] = nodes
+        conditions = np.vstack([conditions, between])
+        noise = np.vstack([noise, _noise_at(nodes, x, noise, problem.observed)])
+    rng = np.random.default_rng(random_seed)
+    quantiles = predictive_quantiles(result.draws, conditions, noise, LEVELS, rng)
+
+    for j, (above, below) in enumerate(axes.T):
+        y, rows = problem.observed[:, j], quantiles[:, : x.size, j]
+        seen, (median, lower, upper) = ~np.isnan(y), rows[4:]
+        if nodes is None:
+            _bars(above, x[seen], rows[:, seen])
+        else:
+            _bands(above, nodes, quantiles[:, x.size :, j])
+        residual = (y - median) / np.where(y > median, upper - median, median - lower)
+        below.axhspan(-1.96, 1.96, color="C0", alpha=0.15, lw=0)
+        below.update_datalim([(x[0], -3), (x[0], 3)])
+        below.axhline(0, color="C0", lw=1)
+        for ax, values in ((above, y), (below, residual)):
+            _points(ax, x[seen], values[seen], problem.case_index[seen])
+            if is_log:
+                log_axis(ax, "x", x.min(), x.max())
+            elif column is None:
+                ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        if 0 < 100 * np.nanmin(y) < np.nanmax(y) and np.nanmedian(y) < 0.1 * np.nanmax(y):
+            above.set(yscale="log", ylim=(np.nanmin(y) / 3, 2 * max(np.nanmax(y), rows[1].max())))
+        inside = ((rows[0] <= y) & (y <= rows[1])).sum()
+        above.set_title(f"{inside} of {seen.sum()} within the 95% band", fontsize=10)
+        above.set_ylabel(text(problem.output_names[j]))
+        name = ROW if column is None else problem.condition_names[column]
+        below.set(xlabel=text(name), ylabel="residual, sds", xlim=above.get_xlim())
+    axes[0, 0].legend(frameon=False, fontsize=8)
+    return axes
+
+
+def _column(problem: InverseProblem, against: str | None) -> int | None:
+    """The position of the condition to plot against; None for the order of the rows."""
+    names = problem.condition_names
+    if against is None:
+        distinct = [len(np.unique(values)) for values in problem.conditions.T]
+        return int(np.argmax(distinct)) if max(distinct, default=1) > 1 else None
+    name = choice(against, "against", (*names, ROW))
+    return names.index(name) if name in names else None
+
+
+def _nodes(
+    problem: InverseProblem, column: int | None, x: np.ndarray, is_log: bool
+) -> np.ndarray | None:
+    """Where to compute bands; None if the prediction is not a curve in `x`."""
+    varying = set(np.flatnonzero(np.ptp(problem.conditions, axis=0)).tolist())
+    if varying - {column} or len(np.unique(x)) <= MAX_LEVELS:
+        return None
+    nodes = (np.geomspace if is_log else np.linspace)(x.min(), x.max(), N_NODES)
+    # A simulator may take whole numbers only.
+    return np.unique(nodes.round()) if (x % 1 == 0).all() else nodes
+
+
+def _noise_at(
+    nodes: np.ndarray, x: np.ndarray, noise: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
+    """The typical noise sd of the rows around each node, (nodes, p)."""
+    columns = []
+    for sd, seen in zip(noise.T, ~np.isnan(observed.T), strict=True):
+        by_x = pd.Series(sd[seen]).groupby(x[seen]).median()
+        smooth = by_x.rolling(len(by_x) // 20 * 2 + 1, center=True, min_periods=1).median()
+        columns.append(np.interp(nodes, by_x.index, smooth))
+    return np.column_stack(columns)
+
+
+def _bands(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
+    ax.fill_between(x, *quantiles[:2], color="C0", alpha=0.15, lw=0, label="95% of new cases")
+    ax.fill_between(x, *quantiles[2:4], color="C0", alpha=0.3, lw=0, label="50%")
+    ax.plot(x, quantiles[4], color="C0", lw=1)
+
+
+def _bars(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
+    style = {"lw": float(np.clip(150 / x.size, 0.6, 5)), "rasterized": x.size > 1000}
+    ax.vlines(x, *quantiles[:2], color="#c7ddec", label="95% of new cases", **style)
+    ax.vlines(x, *quantiles[2:4], color="#79add2", label="50%", **style)
+
+
+def _points(ax: Any, x: np.ndarray, y: np.ndarray, case: np.ndarray) -> None:
+    cases = np.unique(case)
+    if cases.size < case.size and cases.size <= MAX_JOINED_CASES:
+        order = np.argsort(x, kind="stable")
+        lines = [np.column_stack([x, y])[order[case[order] == k]] for k in cases]
+        ax.add_collection(LineCollection(lines, colors="0.3", linewidths=0.5, alpha=0.5))
+    size = float(np.clip(40 / np.sqrt(x.size), 1, 4))
+    ax.plot(x, y, "ko", ms=size, mew=0, label="observed", rasterized=x.size > 1000)
+
+
+def _pairs(given: Any, size: int) -> np.ndarray:
+    """(2, size) axes: a tall one over a short one for each output, three outputs to a row."""
+    if given is not None:
+        return grid(given, 2, size, (0, 0)).reshape(2, size)
+    rows, columns = -(-size // 3), min(size, 3)
+    axes = plt.subplots(
+        2 * rows,
+        columns,
+        figsize=(max(6.4, 4.2 * columns), 4.8 * rows),
+        height_ratios=[5, 2] * rows,
+        layout="constrained",
+        squeeze=False,
+    )[1]
+    pairs = np.array([axes[0::2].ravel(), axes[1::2].ravel()])
+    for unused in pairs[:, size:].ravel():
+        unused.remove()
+    for above, below in pairs[:, :size].T:
+        below.sharex(above)
+        above.tick_params(labelbottom=False)
+    return pairs[:, :size]
