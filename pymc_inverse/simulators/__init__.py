@@ -1,5 +1,6 @@
 """Simulators that are external programs."""
 
-from .command import CommandError, CommandSimulator
+from .command import CommandSimulator
+from .errors import CommandError
 
 __all__ = ["CommandError", "CommandSimulator"]

@@ -7,6 +7,9 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from .files import write
+from .formats import Field
+
 _ESCAPE = '{{"{{"}}'
 _BRACES = re.compile(re.escape(_ESCAPE) + r"|\{\{([^{}\r\n]*)\}\}")
 # Tells a misspelt name from text such as the nested list {{1, 2}}.
@@ -16,7 +19,7 @@ _WIDE_ENCODINGS = {"utf-32-le": 4, "utf-32-be": 4, "utf-16-le": 2, "utf-16-be": 
 
 
 class Template:
-    """Text in which ``{{name}}`` stands for a number, and ``{{"{{"}}`` for a literal ``{{``.
+    """Text in which ``{{name}}`` or ``{{name:format}}`` is a number, and ``{{"{{"}}`` is ``{{``.
 
     Parameters
     ----------
@@ -28,25 +31,30 @@ class Template:
 
     Attributes
     ----------
-    used : set of str
-        The names that appear in the text.
+    fields : list of Field
+        The distinct placeholders.
     """
 
     def __init__(self, text: str, names: Sequence[str], label: str) -> None:
         known = {_canonical(name): name for name in names}
         self._text = text
-        self._placeholders: dict[str, str] = {}
+        self._placeholders: dict[str, Field] = {}
         for match in _BRACES.finditer(text):
-            key = _canonical(match[1] or "")
+            key, spec = _canonical(match[1] or ""), ""
+            if key not in known and ":" in key:  # A name may itself hold a colon.
+                key, spec = key.rsplit(":", 1)
+                key = key.strip()
             if key in known:
-                self._placeholders[match[0]] = known[key]
+                if match[0] not in self._placeholders:
+                    place = f"{match[0]} on line {_line(match)} of {label}"
+                    self._placeholders[match[0]] = Field(known[key], spec, place)
             elif _NAME_START.match(key):
-                raise ValueError(_describe_unknown(match, names, label))
-        self.used = set(self._placeholders.values())
+                raise ValueError(_describe_unknown(match, key, names, label))
+        self.fields = list(self._placeholders.values())
 
     def fill(self, values: Mapping[str, float]) -> str:
-        """Return the text with each value in the shortest form that reads back exactly."""
-        filled = {text: repr(float(values[name])) for text, name in self._placeholders.items()}
+        """Return the text with each value in its placeholder's format."""
+        filled = {text: f.text(float(values[f.name])) for text, f in self._placeholders.items()}
         filled[_ESCAPE] = "{{"
         return _BRACES.sub(lambda match: filled.get(match[0], match[0]), self._text)
 
@@ -60,18 +68,14 @@ class FileTemplate:
     def __init__(self, path: Path, names: Sequence[str], label: str) -> None:
         text, self._encoding, self._errors, self._tail = _decode(path.read_bytes())
         self._template = Template(text, names, label)
-        self.used = self._template.used
+        self.fields = self._template.fields
         self.executable = bool(path.stat().st_mode & stat.S_IXUSR)
 
     def write(self, path: Path, values: Mapping[str, float]) -> None:
         """Write the filled file to `path`, creating its parents."""
         data = self._template.fill(values).encode(self._encoding, self._errors) + self._tail
         path.parent.mkdir(parents=True, exist_ok=True)
-        # The unfilled template may be there already, read-only, as part of a copied folder.
-        path.unlink(missing_ok=True)
-        path.write_bytes(data)
-        if self.executable:
-            path.chmod(path.stat().st_mode | stat.S_IXUSR)
+        write(path, lambda file: file.write(data), self.executable)
 
 
 def _decode(data: bytes) -> tuple[str, str, str, bytes]:
@@ -98,15 +102,18 @@ def _canonical(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
 
 
-def _describe_unknown(match: re.Match[str], names: Sequence[str], label: str) -> str:
-    line = len(re.findall(r"\r\n?|\n", match.string[: match.start()])) + 1
-    if _UNDECODED.search(match[1]):
+def _line(match: re.Match[str]) -> int:
+    return len(re.findall(r"\r\n?|\n", match.string[: match.start()])) + 1
+
+
+def _describe_unknown(match: re.Match[str], key: str, names: Sequence[str], label: str) -> str:
+    if _UNDECODED.search(key):
         cure = "It is neither ASCII nor UTF-8: save the file as UTF-8, or use ASCII names."
-    elif close := difflib.get_close_matches(match[1].strip(), names, n=1):
+    elif close := difflib.get_close_matches(key, names, n=1):
         cure = "Did you mean {{" + close[0] + "}}?"
     else:
         cure = "Add it to inputs or conditions, or write " + _ESCAPE + " for a literal {{."
     return (
-        f"{label} has the unknown placeholder {match[0]!r} on line {line}; "
+        f"{label} has the unknown placeholder {match[0]!r} on line {_line(match)}; "
         f"the names are {list(names)}. {cure}"
     )

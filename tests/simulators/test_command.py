@@ -1,10 +1,14 @@
+import copy
 import json
 import os
 import pickle
 import select
+import shutil
 import signal
+import stat
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from operator import methodcaller
 from pathlib import Path
@@ -12,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pymc_inverse.simulators import CommandError, CommandSimulator
+from pymc_inverse.simulators import CommandError, CommandSimulator, files
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX processes")
 PYTHON = [sys.executable, "-S", "-c"]
@@ -50,6 +54,87 @@ def test_values_reach_the_program_exactly_and_are_recorded():
     record = json.loads((folder / "values.json").read_text())
     assert (record["inputs"], record["conditions"]) == ({"k": 0.1 + 0.2}, {"q": -1e-20 / 3})
     assert record["command"][-2:] == [repr(-1e-20 / 3), "7"]
+
+
+def test_two_formats_give_the_program_one_value_which_is_recorded():
+    Path("deck").write_text("{{k:10.3e}} {{k}}")
+    simulator = make(
+        command=[*PYTHON, "import sys; print(open('a').read(), sys.argv[1])", "{{k:.1f}}"],
+        templates={"a": "deck"},
+    )
+    assert copy.deepcopy(simulator)([12.3456]) == [12.3] * 3
+    assert copy.copy(simulator).as_written([1234.56]).tolist() == [1235]
+    (folder,) = Path("runs").iterdir()
+    assert json.loads((folder / "values.json").read_text())["inputs"] == {"k": 12.3}
+
+
+def test_an_overflow_starts_no_run():
+    with pytest.raises(ValueError, match=r"k=-10.0 is written '-10.00'.*command\[4\]"):
+        make(command=[*PYTHON, "", "{{k:5.2f}}"])([-10])
+    assert not Path("runs").exists()
+
+
+@posix
+def test_copies_of_read_only_files_are_writable_and_keep_their_dates():
+    Path("case/in").mkdir(parents=True)
+    Path("case/in/deck").write_text("{{k}}")
+    Path("case/mesh").write_text("")
+    os.utime("case/mesh", (1e9, 1e9))
+    names = ["case/in/deck", "case/mesh", "case/in", "case"]
+    for name in names:
+        Path(name).chmod(0o555 if Path(name).is_dir() else 0o444)
+    folder = make("", files=["case"], templates={names[0]: names[0]}, read_outputs=Path)([1])
+    assert (folder / names[0]).read_text() == "1.0" and (folder / names[1]).stat().st_mtime == 1e9
+    assert all((folder / name).stat().st_mode & stat.S_IWUSR for name in names)
+    assert not any(Path(name).stat().st_mode & stat.S_IWUSR for name in names)
+
+
+@posix
+@pytest.mark.parametrize("lets_go", [True, False])
+def test_a_program_that_another_process_holds_open_is_made_free(monkeypatch, lets_go):
+    monkeypatch.setattr(files, "_PATIENCE_SECONDS", 30 if lets_go else 0.05)
+    holders = []
+
+    def fill(file):
+        file.write(b"#!/bin/sh\necho ran\n")
+        if not holders:
+            holders.append(subprocess.Popen(["sleep", "60"], pass_fds=[file.fileno()]))
+            if lets_go:
+                threading.Timer(0.1, holders[0].kill).start()
+
+    try:
+        files.write(Path("solve"), fill, executable=True)
+        assert subprocess.check_output(["./solve"]) == b"ran\n"
+    finally:
+        holders[0].kill()
+        holders[0].wait()
+
+
+@posix
+def test_a_copied_program_behind_a_wrapper_runs_from_many_threads():
+    Path("solve").write_text("#!/bin/sh\necho $1; exit\n" + "#" * 1_000_000)
+    Path("solve").chmod(0o755)
+    simulator = make(command=["sh", "-c", "./solve {{k}}"], files=["solve"])
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(simulator, range(60))) == [[k] for k in range(60)]
+    shutil.rmtree("runs")
+
+
+@posix
+@pytest.mark.parametrize("copied", [True, False])
+def test_the_program_is_started_by_its_full_path_as_windows_needs(tmp_path, monkeypatch, copied):
+    Path("bin").mkdir()
+    Path("bin/solve").write_text("#!/bin/sh\n")
+    Path("bin/solve").chmod(0o755)
+    started, popen = [], subprocess.Popen
+    monkeypatch.setattr(
+        subprocess,
+        "Popen",
+        lambda command, **kw: started.append(command[0]) or popen(command, **kw),
+    )
+    options = {"files": ["bin/solve"]} if copied else {"env": {"PATH": tmp_path / "bin"}}
+    folder = make(command=["solve", "{{k}}"], read_outputs=Path, **options)([1])
+    assert started[-1] == str((folder if copied else tmp_path / "bin") / "solve")
 
 
 def test_arguments_see_no_shell():
@@ -171,6 +256,15 @@ def test_the_whole_process_group_is_killed(tmp_path, monkeypatch, interrupt):
     if not interrupt:
         caught.match(r"(?s)timed out after 0.05 s.*exit code -15.*slow")
         assert (caught.value.timed_out, caught.value.returncode) == (True, -signal.SIGTERM)
+
+
+@posix
+def test_a_launcher_behind_a_wrapper_gets_its_grace():
+    Path("launcher").write_text("trap 'sleep 0.2; echo >tidied; exit' TERM; sleep 60 & wait")
+    command = ["sh", "-c", "sh launcher {{k}}; echo done"]
+    with pytest.raises(CommandError, match="timed out") as caught:
+        make(command=command, files=["launcher"], timeout=1)([1])
+    assert (caught.value.folder / "tidied").exists()
 
 
 @pytest.mark.parametrize(

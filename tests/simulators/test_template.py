@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_inverse.simulators.formats import Formats
 from pymc_inverse.simulators.template import FileTemplate, Template
 
 
@@ -31,6 +32,56 @@ def test_values_read_back_exactly(value):
 def test_only_placeholders_change(text, expected):
     template = Template(text, ["k", "bed level"], "deck")
     assert template.fill({"k": 0.5, "bed level": -2}) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "expected"),
+    [
+        ("{{k}}", 5e-5, "5.0e-05"),
+        ("{{k}}", -1e22, "-1.0e+22"),
+        ("{{k:9}}|{{k:<9}}|{{k:09}}", 5e-5, "  5.0e-05|5.0e-05  |005.0e-05"),
+        ("{{k:10.3e}}|{{ k:<8.5f }}|{{k:+.2E}}", 1e-4 / 3, " 3.333e-05|0.00003 |+3.33E-05"),
+        ("{{k:3d}}|{{k:03d}}|{{k:#.0f}}", 6.7, "  7|007|7."),
+        ("{{a:b}} {{a:b:.2f}}", 0.5, "0.5 0.50"),
+    ],
+)
+def test_formats(text, value, expected):
+    assert Template(text, ["k", "a:b"], "deck").fill({"k": value, "a:b": value}) == expected
+
+
+@pytest.mark.parametrize("spec", ["F10.3", ".1%", ",.2f", "*>9.2f", "<09.0f", "5.2d", "s", "x"])
+def test_formats_that_a_solver_could_misread_are_refused(spec):
+    with pytest.raises(ValueError, match=r"on line 2 of deck has the format .* such as 10.3e"):
+        Template("\n{{k:" + spec + "}}", ["k"], "deck")
+
+
+@pytest.mark.parametrize(
+    ("spec", "value"), [("9.3e", -1), ("5.2f", 99.999), ("2d", 100), ("6", 5e-5)]
+)
+def test_overflow_is_refused(spec, value):
+    with pytest.raises(ValueError, match=r"k=.* overflows the \d columns of .* line 1 of deck"):
+        Template("{{k:" + spec + "}}", ["k"], "deck").fill({"k": value})
+
+
+SPECS = st.lists(
+    st.sampled_from(["", ".1f", ".3f", ".2e", ".4g", ".3", "d"]), min_size=1, max_size=3
+)
+NUMBERS = st.floats(-2000, 2000) | st.integers(-20000, 20000).map(lambda n: n / 2000)
+
+
+@settings(max_examples=300)
+@given(SPECS, st.lists(NUMBERS, min_size=3, max_size=3))
+def test_every_field_shows_one_value_and_it_is_within_the_bounds(specs, numbers):
+    template = Template(" ".join("{{k:" + spec + "}}" for spec in specs), ["k"], "deck")
+    formats, (low, value, high) = Formats(template.fields), sorted(numbers)
+    nearest, inside = formats.written(value), formats.written_within(value, low, high)
+    assert set(map(float, template.fill({"k": nearest}).split())) == {nearest}
+    assert abs(nearest - value) <= max(0.5, 0.005 * abs(value))
+    if inside is None:
+        assert not any(low <= formats.written(v) <= high for v in (low, (low + high) / 2, high))
+    else:
+        assert low <= inside <= high and formats.written(inside) == inside
+        assert inside == nearest or not low <= nearest <= high
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
