@@ -1,8 +1,9 @@
 """Ask for points, tell results, or run the whole loop."""
 
+import copy
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
@@ -13,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from rich.progress import Progress
 
-from .._checks import Seed, as_rows, common_index, count, positive_number
+from .._checks import Seed, count, positive_number
 from ..design.criteria.context import Criterion
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
@@ -24,7 +25,6 @@ from ..problem import InverseProblem, check_problem
 from ..results.result import Result
 from ..sampling.run import progress_bar
 from ..sampling.settings import Settings
-from .execution import Runner
 from .loop import spend
 from .matching import reconcile
 from .outcome import conclude
@@ -33,10 +33,15 @@ from .record import (
     Record,
     n_good,
     points_of,
+    revisions_table,
     runs_table,
     spent,
 )
+from .revisions import corrected, find_runs, withdrawn
+from .rounding import Rounding
+from .runner import Runner
 from .store import CampaignError, Store
+from .tables import read_results
 
 
 class Campaign:
@@ -95,11 +100,23 @@ class Campaign:
         stored = self._store.manifest["seed"]
         self._planner = replace(planner, seed=stored) if random_seed is None else planner
 
+    def __copy__(self) -> "Campaign":
+        """Without a directory, the copy's runs are its own from here on."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, _store=copy.copy(self._store))
+        return other
+
     @property
     def runs(self) -> pd.DataFrame:
         """Every run so far, pending and failed ones too, as in `Result.runs`."""
         self._store.load()
         return runs_table(self._store.records, self.problem)
+
+    @property
+    def revisions(self) -> pd.DataFrame:
+        """What `correct` and `withdraw` replaced, by run and time; `message` is the reason."""
+        self._store.load()
+        return revisions_table(self._store.records, self.problem)
 
     def ask(self, n_points: int = 1) -> np.ndarray:
         """New points (n_points, q + q2) for you to run; they are pending until told."""
@@ -110,30 +127,63 @@ class Campaign:
                 chosen += self._choose(n_points - len(chosen))
         return np.array([record.point for record in chosen])
 
-    def tell(self, points: ArrayLike, outputs: ArrayLike | None = None) -> None:
+    def tell(
+        self, points: ArrayLike, outputs: ArrayLike | None = None, *, replicates: bool | None = None
+    ) -> None:
         """Store results, in any order, for points that were asked for or not.
 
         Tables are read by their column names, so one table may hold both. NaN marks a failed run.
-        Telling a run again does nothing, and a different value for it is an error.
+        Telling a run again does nothing; to change a good run, use `correct` or `withdraw`.
+
+        Parameters
+        ----------
+        points, outputs : tables or arrays
+        replicates : bool, optional
+            Whether another value at a good run's point is a further run of a noisy solver, or an
+            error. By default it is a further run if the emulator has `nugget=True`.
         """
-        problem = self.problem
-        if isinstance(points, str | os.PathLike):
-            raise TypeError(f"points={points!r} is a path; read it first, with pandas.read_csv.")
-        if outputs is None and not isinstance(points, pd.DataFrame | Mapping):
-            raise ValueError("outputs is None; pass them, or one table with named columns.")
-        rows = as_rows(points, problem.point_names, "points")
-        told = points if outputs is None else outputs
-        values = as_rows(told, problem.output_names, "outputs", allow_nan=True)
-        if len(rows) != len(values):
-            raise ValueError(
-                f"points has {len(rows)} rows and outputs has {len(values)}; pass a row of outputs "
-                "for each point."
-            )
-        if len(rows) > 1:
-            common_index(points=points, outputs=told)
-        problem.to_unit(rows)  # refuses a value that its input's scale cannot hold
+        if replicates is None:
+            replicates = self._planner.template.nugget in (True,)
+        elif not isinstance(replicates, bool | np.bool_):
+            raise ValueError(f"replicates={replicates!r} is not valid; pass True or False.")
+        rows, values = read_results(points, outputs, self.problem)
         with self._store.writing():
-            for record in reconcile(self._store.records, rows, values, problem):
+            changed, ignored = reconcile(
+                self._store.records, rows, values, self.problem, replicates
+            )
+            for record in changed:
+                self._store.save(record)
+        for message in ignored:
+            warnings.warn(message, stacklevel=2)
+
+    def correct(
+        self, run: int, outputs: ArrayLike, *, point: ArrayLike | None = None, reason: str = ""
+    ) -> None:
+        """Replace a stored run's outputs, and keep the old ones in `revisions`.
+
+        Parameters
+        ----------
+        run : int
+            Its number in the index of `runs`.
+        outputs : (p,) array, or labelled by the output names
+            NaN marks the run as failed, so that later points keep away from it.
+        point : (q + q2,) array, or labelled, optional
+            Where it was really run, if that was wrong too.
+        reason : str
+        """
+        with self._store.writing():
+            records = self._store.records
+            (record,) = find_runs(records, count(run, "run", 0))
+            self._store.save(corrected(record, outputs, point, reason, self.problem))
+
+    def withdraw(self, run: int | Sequence[int], *, reason: str = "") -> None:
+        """Leave one or several runs out of every fit, and keep their values in `revisions`.
+
+        Unlike a failed run, a withdrawn one says nothing about the simulator around its point. It
+        still counts against the budget, unless it was pending. `correct` brings it back.
+        """
+        with self._store.writing():
+            for record in [withdrawn(r, reason) for r in find_runs(self._store.records, run)]:
                 self._store.save(record)
 
     def run(
@@ -191,16 +241,16 @@ class Campaign:
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
                 )
-            try:
+            with runner:
                 limit = budget - n_verification
-                choose = partial(self._choose, budget=limit, tolerance=tolerance)
+                choose = partial(
+                    self._choose, budget=limit, rounding=runner.rounding, tolerance=tolerance
+                )
                 spend(runner, choose, limit, retries, progress)
                 records = self._store.records
                 wanted = n_verification - sum(r.origin == "verification" for r in records)
                 limit = min(budget, spent(records) + wanted)
                 spend(runner, partial(choose, verify=True), limit, retries, progress)
-            finally:
-                runner.cancel_unstarted()
             if waiting := len(points_of(self._store.records, "pending", self.problem)):
                 warnings.warn(
                     f"{waiting} asked points are still pending. They count against the budget and "
@@ -237,13 +287,20 @@ class Campaign:
                 )
         problem.to_unit(np.array([r.point for r in store.records]).reshape(-1, len(problem.lower)))
 
-    def _choose(self, size: int, budget: int | None = None, **options: Any) -> list[Record]:
+    def _choose(
+        self, size: int, budget: int | None = None, rounding: Rounding | None = None, **options: Any
+    ) -> list[Record]:
         """Record up to `size` new pending runs, which `run` manages if there is a budget."""
         store, planner = self._store, self._planner
         if store.manifest["initial"] is None:
             size_wanted = self._n_initial or planner.default_initial(budget)
             store.save_manifest(initial=planner.initial(size_wanted - n_good(store.records)))
         chosen = planner.choose(store.records, store.manifest["initial"], size, **options)
+        if rounding is not None:
+            chosen = rounding.place(chosen, store.records)
+            if any(r.prediction is not None and r.point != r.asked for r in chosen):
+                predict = planner.steer(store.records).prediction
+                chosen = [replace(record, prediction=predict(record.point)) for record in chosen]
         chosen = [replace(record, managed=budget is not None) for record in chosen]
         for record in chosen:
             store.save(record)

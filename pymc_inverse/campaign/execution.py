@@ -1,160 +1,78 @@
-"""Run the simulator, here or through an executor, and store each run the moment it ends."""
+"""One run of the simulator, as a worker makes it."""
 
-import queue
+import multiprocessing
+import os
+import sys
 import time
-from concurrent.futures import BrokenExecutor, CancelledError, Future
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import by_name, count
+from .._checks import by_name
 from ..emulator.response import Simulator
-from ..problem import InverseProblem
-from ..simulators import CommandSimulator
-from .record import Record
-from .store import CampaignError, Store
-
-# The outputs or None, a message, and the seconds taken.
-Outcome = tuple[list[float] | None, str, float | None]
+from ..simulators import CommandError
+from ..simulators.caller import Caller, calling
+from .signals import ended_by_signal
 
 
-def attempt(simulator: Simulator, point: list[float], q: int, names: tuple[str, ...]) -> Outcome:
+@dataclass(frozen=True)
+class Outcome:
+    point: list[float]  # as the simulator saw it
+    outputs: list[float] | None
+    message: str = ""
+    seconds: float | None = None
+    signalled: bool = False  # a process of the simulator's was told to stop
+    timed_out: bool = False
+
+
+def attempt(
+    simulator: Simulator,
+    point: list[float],
+    inputs: tuple[str, ...],
+    conditions: tuple[str, ...],
+    outputs: tuple[str, ...],
+    campaign_pid: int,
+) -> Outcome:
     """Runs on the worker, so that the simulator's errors come back as text."""
-    start, outputs, message = time.perf_counter(), None, ""
+    start, caller, q = time.perf_counter(), Caller(_watch(campaign_pid)), len(inputs)
+    result, message, signalled, timed_out = None, "", False, False
     try:
-        returned = simulator(np.array(point[:q]), np.array(point[q:]))
-        values = np.asarray(by_name(returned, names, "The simulator's result"), dtype=float)
-        if values.size != len(names) or values.squeeze().ndim > 1:
-            message = f"The simulator returned the shape {values.shape}, not ({len(names)},)."
+        with calling(caller):
+            returned = simulator(np.array(point[:q]), np.array(point[q:]))
+        values = np.asarray(by_name(returned, outputs, "The simulator's result"), dtype=float)
+        if values.size != len(outputs) or values.squeeze().ndim > 1:
+            message = f"The simulator returned the shape {values.shape}, not ({len(outputs)},)."
         elif not np.isfinite(values).all():
             message = f"The simulator returned {returned!r}."
         else:
-            outputs = values.ravel().tolist()
+            result = values.ravel().tolist()
     except (Exception, SystemExit) as error:
-        message = f"{type(error).__name__}: {error}"
-    return outputs, message, time.perf_counter() - start
+        message, signalled = f"{type(error).__name__}: {error}", ended_by_signal(error)
+        timed_out = isinstance(error, CommandError) and error.timed_out
+    seen = [
+        _seen(name, value, caller) for name, value in zip(inputs + conditions, point, strict=True)
+    ]
+    return Outcome(seen, result, message, time.perf_counter() - start, signalled, timed_out)
 
 
-class Runner:
-    def __init__(
-        self,
-        problem: InverseProblem,
-        simulator: Simulator,
-        store: Store,
-        executor: Any,
-        n_workers: int | None,
-    ) -> None:
-        if not callable(simulator):
-            raise TypeError(f"simulator={simulator!r} is not callable; pass simulator(x, d).")
-        if isinstance(simulator, CommandSimulator) and (simulator.inputs, simulator.conditions) != (
-            problem.input_names,
-            problem.condition_names,
-        ):
-            raise ValueError(
-                f"simulator takes {simulator.inputs} and {simulator.conditions}; give it the "
-                f"problem's {problem.input_names} and {problem.condition_names}, in that order."
-            )
-        if hasattr(executor, "get_executor"):  # a Dask client, which would cache equal calls
-            executor = executor.get_executor(pure=False)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(
-                f"executor={executor!r} is not a concurrent.futures.Executor; pass one."
-            )
-        self.problem, self.simulator, self.store, self.executor = (
-            problem,
-            simulator,
-            store,
-            executor,
-        )
-        self.n_workers = _workers(executor, n_workers)
-        self.running: dict[int, Future] = {}
-        self._ended: queue.Queue[Record | BaseException] = queue.Queue()
+def _seen(name: str, value: float, caller: Caller) -> float:
+    """What the programs that the simulator called made of this value, if they agree."""
+    written = {new for key, given, new in caller.written if (key, given) == (name, value)}
+    return written.pop() if len(written) == 1 else value
 
-    @property
-    def idle(self) -> int:
-        return self.n_workers - len(self.running)
 
-    def start(self, record: Record) -> None:
-        call = (
-            self.simulator,
-            record.point,
-            len(self.problem.input_names),
-            self.problem.output_names,
-        )
-        if self.executor is None:
-            future: Future = Future()
-            future.set_result(attempt(*call))
-        else:
-            future = self.executor.submit(attempt, *call)
-        self.running[record.id] = future
-        # The callback stores the run even while this thread is busy fitting.
-        future.add_done_callback(lambda done: self._ended.put(self._store(record, done)))
+def _watch(campaign_pid: int) -> Callable[[], bool] | None:
+    """A pool's workers outlive a killed campaign, so they have to look out for its death."""
+    creator, parent = multiprocessing.parent_process(), os.getppid()
+    if sys.platform == "win32" or campaign_pid not in (parent, creator and creator.pid):
+        return None
 
-    def wait(self) -> list[Record]:
-        """Block until a run ends, and return all that have."""
-        ended = [self._ended.get()]
-        while not self._ended.empty():
-            ended.append(self._ended.get())
-        records = []
-        for item in ended:
-            if isinstance(item, BaseException):
-                raise item
-            del self.running[item.id]
-            records.append(item)
-        return records
-
-    def cancel_unstarted(self) -> None:
-        """Runs under way are left to finish, and are stored if they do."""
-        for future in self.running.values():
-            future.cancel()
-
-    def _store(self, record: Record, future: Future) -> Record | BaseException:
+    def is_gone() -> bool:
         try:
-            outputs, message, seconds = future.result()
-        except BaseException as error:
-            if type(error).__name__ != "KilledWorker":
-                return _interrupted(record, error)
-            # Dask gives up on a task only after it has taken several workers down.
-            outputs, message, seconds = None, f"KilledWorker: {error}", None
-        status = "failed" if outputs is None else "done"
-        record = replace(record, status=status, outputs=outputs, message=message, seconds=seconds)
-        try:
-            self.store.save(record)
-        except (OSError, CampaignError) as error:
-            return CampaignError(
-                f"Run {record.id} could not be stored ({error}); earlier runs are safe. Once that "
-                f"is mended, keep it with campaign.tell({record.point}, {outputs})."
-            )
-        return record
+            os.kill(campaign_pid, 0)
+        except OSError:
+            return True
+        return os.getppid() != parent
 
-
-def _interrupted(record: Record, error: BaseException) -> BaseException:
-    """The executor failed, not the simulator, so the run stays pending."""
-    if isinstance(error, KeyboardInterrupt):
-        return error
-    broken = isinstance(error, BrokenExecutor | CancelledError)
-    cure = "a new executor" if broken else "a simulator that can be sent to the workers"
-    problem = CampaignError(
-        f"The executor lost run {record.id}, at {record.point} ({type(error).__name__}: {error}). "
-        f"Run the campaign again with {cure}; if this point kills its worker, tell it as NaN first."
-    )
-    problem.__cause__ = error
-    return problem
-
-
-def _workers(executor: Any, stated: int | None) -> int:
-    if executor is None:
-        if stated not in (None, 1):
-            raise ValueError(f"n_workers={stated!r} needs an executor; pass one, or drop it.")
-        return 1
-    if stated is not None:
-        return count(stated, "n_workers")
-    # The Executor interface does not tell its size, but the usual ones keep it here.
-    client = getattr(executor, "_client", None)
-    found = (
-        getattr(executor, "_max_workers", 0) if client is None else sum(client.nthreads().values())
-    )
-    if not found:
-        raise ValueError(f"executor={executor!r} shows no workers yet; pass n_workers.")
-    return found
+    return is_gone

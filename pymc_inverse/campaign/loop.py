@@ -7,8 +7,8 @@ from rich.progress import Progress
 
 from ..emulator.response import convention
 from ..problem import InverseProblem
-from .execution import Runner
 from .record import Record, n_good, spent
+from .runner import Runner
 from .store import CampaignError
 
 # With no good run yet, this many failures in a row mean that the simulator itself is broken.

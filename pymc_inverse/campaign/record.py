@@ -1,6 +1,6 @@
 """One simulator run, as it is stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ class Record:
     point: list[float]
     asked: list[float]
     origin: str  # "initial", "adaptive", "verification" or "imported"
-    status: str = "pending"  # or "done" or "failed"
+    status: str = "pending"  # or "done", "failed" or "withdrawn"
     managed: bool = False  # started by Campaign.run, which starts it again after a crash
     outputs: list[float] | None = None
     message: str = ""
@@ -25,6 +25,8 @@ class Record:
     attempts: int = 1
     round: dict[str, Any] | None = None  # the fit that chose it
     prediction: dict[str, list[float]] | None = None  # the emulator's, for a verification run
+    # From here on, the fields are those of format 2. Each needs a default.
+    revisions: list[dict[str, Any]] = field(default_factory=list)  # what the user replaced
 
 
 def points_of(records: list[Record], status: str, problem: InverseProblem) -> np.ndarray:
@@ -51,6 +53,21 @@ def runs_table(records: list[Record], problem: InverseProblem) -> pd.DataFrame:
     for name in ("status", "origin", "message", "seconds", "attempts"):
         table[name] = [getattr(record, name) for record in records]
     return table.astype({"seconds": float, "attempts": int}).rename_axis("run")
+
+
+def revisions_table(records: list[Record], problem: InverseProblem) -> pd.DataFrame:
+    p = len(problem.output_names)
+    entries = [(record.id, old) for record in records for old in record.revisions]
+    rows = [
+        [*old["point"], *(old["outputs"] or [np.nan] * p), old["status"], old["reason"]]
+        for _, old in entries
+    ]
+    index = pd.MultiIndex.from_arrays(
+        [[run for run, _ in entries], pd.to_datetime([old["time"] for _, old in entries])],
+        names=["run", "revised"],
+    )
+    columns = [*problem.point_names, *problem.output_names, "status", "message"]
+    return pd.DataFrame(rows, index, columns)
 
 
 def history_table(rounds: list[dict[str, Any]]) -> pd.DataFrame:

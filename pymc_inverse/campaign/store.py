@@ -7,17 +7,23 @@ import re
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from .._compat import Trace, write_trace
+from .lock import exclusive
 from .record import Record
 
-FORMAT = 1
+FORMAT = 2
+# A file is written in the oldest format that holds it, so no directory ever needs migrating.
+FORMAT_1_FIELDS = (
+    *("id", "point", "asked", "origin", "status", "managed", "outputs", "message", "seconds"),
+    *("attempts", "round", "prediction"),
+)
 MANIFEST, RUNS, TRACE, LOCK = "campaign.json", "runs", "trace.nc", "writer.lock"
 
 
@@ -36,6 +42,15 @@ class Store:
         if self.directory is not None and self.directory.is_file():
             raise ValueError(f"directory={str(directory)!r} is a file; name a folder.")
 
+    def __getstate__(self) -> dict[str, Any]:
+        with self._mutex:
+            state = self.__dict__ | {"_records": dict(self._records)}
+        del state["_mutex"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _mutex=threading.RLock())
+
     @property
     def records(self) -> list[Record]:
         with self._mutex:
@@ -48,19 +63,16 @@ class Store:
             yield
             return
         self.directory.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.directory / LOCK)
-        try:
-            lock.acquire(timeout=2)
-        except Timeout:
-            raise CampaignError(
-                f"Another campaign is writing to {self.directory}; wait for it to end, or use "
-                "another directory."
-            ) from None
-        try:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(exclusive(self.directory / LOCK, timeout=2))
+            except Timeout:
+                raise CampaignError(
+                    f"Another campaign is writing to {self.directory}; wait for it to end, or use "
+                    "another directory."
+                ) from None
             self.load()
             yield
-        finally:
-            lock.release()
 
     def load(self) -> None:
         if self.directory is None:
@@ -74,7 +86,7 @@ class Store:
             records = {}
             for number in range(len(paths)):
                 path = self._path(number)
-                records[number] = Record(**_read(path))
+                records[number] = _read_record(path)
                 if records[number].id != number:
                     raise _damaged(path, f"it holds run {records[number].id}")
             self._records = records
@@ -82,20 +94,20 @@ class Store:
     def save_manifest(self, **entries: Any) -> None:
         manifest = self.manifest | entries
         if self.directory is not None:
-            _write(self.directory / MANIFEST, manifest)
+            _write(self.directory / MANIFEST, manifest, 1)
         self.manifest = manifest
 
     def save(self, record: Record) -> None:
-        """Store a run durably. A good run is never replaced."""
+        """Store a run durably. Only a revision replaces a good run, or a revised one."""
         with self._mutex:
             known = self._records.get(record.id)
             if self.directory is not None and known is not None:
                 # A run that ends after an interrupt may find that a later writer has finished it.
-                known = self._records[record.id] = Record(**_read(self._path(record.id)))
-            if known is not None and known.status == "done":
+                known = self._records[record.id] = _read_record(self._path(record.id))
+            if known is not None and not _supersedes(record, known):
                 return
             if self.directory is not None:
-                _write(self._path(record.id), asdict(record))
+                _write_record(self._path(record.id), record)
             self._records[record.id] = record
 
     def save_trace(self, idata: Trace) -> None:
@@ -107,12 +119,33 @@ class Store:
         return self.directory / RUNS / f"{number:06d}.json"
 
 
+def _supersedes(record: Record, known: Record) -> bool:
+    newer = len(record.revisions) - len(known.revisions)
+    return newer > 0 or (newer == 0 and known.status != "done")
+
+
+def _write_record(path: Path, record: Record) -> None:
+    blank = asdict(Record(record.id, record.point, record.asked, record.origin))
+    data = {k: v for k, v in asdict(record).items() if k in FORMAT_1_FIELDS or v != blank[k]}
+    _write(path, data, 1 if len(data) == len(FORMAT_1_FIELDS) else FORMAT)
+
+
+def _read_record(path: Path) -> Record:
+    data = _read(path)
+    if unknown := set(data) - {field.name for field in fields(Record)}:
+        raise CampaignError(
+            f"{path} has the fields {sorted(unknown)}, which this release does not know; upgrade "
+            "pymc_inverse."
+        )
+    return Record(**data)
+
+
 def _checksum(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
 
 
-def _write(path: Path, data: dict[str, Any]) -> None:
-    text = json.dumps({"format": FORMAT, "sha256": _checksum(data), "data": data}, indent=1)
+def _write(path: Path, data: dict[str, Any], version: int) -> None:
+    text = json.dumps({"format": version, "sha256": _checksum(data), "data": data}, indent=1)
     _replace(path, lambda temporary: temporary.write_text(text + "\n", encoding="utf-8"))
 
 

@@ -1,6 +1,8 @@
+import copy
 import errno
 import json
 import os
+import pickle
 import shutil
 
 import arviz as az
@@ -45,6 +47,60 @@ def test_format_1_opens_whole_and_resumes(stored):
     )
 
 
+def files_of(directory):
+    return {path.relative_to(directory): path.read_bytes() for path in directory.rglob("*.json")}
+
+
+def test_a_revision_changes_one_file_and_only_that_one_needs_format_2(stored):
+    before, campaign = files_of(stored), pmi.Campaign(PROBLEM, stored)
+    campaign.tell([0.11, 0.22, 0.33], [1, 2])
+    campaign.withdraw(3)
+    changed = {
+        path.name: json.loads(data)
+        for path, data in files_of(stored).items()
+        if data != before.get(path)
+    }
+    assert {name: c["format"] for name, c in changed.items()} == {
+        "000003.json": 2,
+        "000010.json": 1,
+    }
+    first = json.loads((stored / "runs/000000.json").read_text())
+    assert list(changed["000010.json"]["data"]) == list(first["data"])
+
+
+def test_format_2_opens_whole(tmp_path):
+    campaign = pmi.Campaign(PROBLEM, shutil.copytree(DATA / "campaign_format_2", tmp_path / "c"))
+    runs, revisions = campaign.runs, campaign.revisions
+    assert runs["status"].tolist() == [
+        "done",
+        "done",
+        "withdrawn",
+        "failed",
+        "withdrawn",
+        "pending",
+    ]
+    assert runs["attempts"].tolist() == [1, 1, 1, 1, 0, 1]
+    np.testing.assert_allclose(
+        runs[["y1", "y2"]][:2], curved(runs[["a", "b"]].values, runs[["d"]].values)[:2]
+    )
+    assert revisions.index.get_level_values("run").tolist() == [1, 1, 2, 3, 4]
+    np.testing.assert_array_equal(revisions["y1"], [15, 150, 7, -9999, np.nan])
+    assert revisions["message"].tolist() == ["typo", "centimetres", "old mesh", "dry", ""]
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda c: pickle.loads(pickle.dumps(c))]
+)
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_copy_goes_on_as_the_original_would(tmp_path, clone, on_disk):
+    campaign = pmi.Campaign(PROBLEM, tmp_path if on_disk else None, random_seed=3)
+    campaign.tell(campaign.ask(), [1, 2])
+    other = clone(campaign)
+    assert other.runs.equals(campaign.runs)
+    np.testing.assert_array_equal(other.ask(), pmi.Campaign(PROBLEM, random_seed=3).ask(2)[1:])
+    assert len(campaign.runs) == 1 + on_disk
+
+
 def edit(path, change):
     content = json.loads(path.read_text())
     change(content)
@@ -62,7 +118,7 @@ def edit(path, change):
             lambda d: edit(d / "runs/000001.json", lambda c: c["data"].update(outputs=[0, 0])),
             "checksum",
         ),
-        (lambda d: edit(d / "campaign.json", lambda c: c.update(format=2)), "format 2.*upgrade"),
+        (lambda d: edit(d / "campaign.json", lambda c: c.update(format=3)), "format 3.*upgrade"),
     ],
 )
 def test_damage_and_newer_formats_are_named(stored, spoil, message):
