@@ -1,9 +1,11 @@
 """The executors that a campaign can use, behind one interface."""
 
+import pickle
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -39,9 +41,17 @@ class DaskWorkers(Workers):
         self._keys: WeakKeyDictionary[Future, str] = WeakKeyDictionary()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
+        import cloudpickle  # comes with Dask
+
+        # A worker that cannot unpickle its task, for want of a module, dies and restarts for
+        # ever. Inside the task, that is an error like any other.
+        def unpack(call: bytes) -> Any:
+            return pickle.loads(call)()
+
+        call = cloudpickle.dumps(partial(function, *arguments))
         # Under a key that it knows, Dask would answer a retry from memory.
         key = f"simulator-{uuid.uuid4().hex}"
-        future = self.executor.submit(function, *arguments, key=key, pure=False)
+        future = self.executor.submit(unpack, call, key=key, pure=False)
         self._keys[future] = key
         return future
 

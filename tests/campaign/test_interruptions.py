@@ -244,6 +244,18 @@ def test_a_dask_executor_really_makes_its_retries(client, tmp_path):
     assert runs["attempts"].max() > 1 and (tmp_path / "calls").read_text() == "+" * 12
 
 
+def test_a_simulator_that_dask_workers_cannot_import_is_an_error(client):
+    class Unimportable:
+        __call__ = staticmethod(curved)
+
+        def __reduce__(self):
+            return __import__, ("the_users_module",)
+
+    with pytest.raises(pmi.CampaignError, match=r"the_users_module.*sent to the workers"):
+        (campaign := open_campaign()).run(Unimportable(), budget=6, executor=client, **QUICK)
+    assert set(campaign.runs["status"]) == {"pending"}
+
+
 class KilledWorker(Exception):
     pass
 
@@ -251,8 +263,9 @@ class KilledWorker(Exception):
 class SharedWorker(ThreadPoolExecutor):
     """Like a Dask worker with two threads, whose death ends the tasks of both."""
 
-    def __init__(self):
+    def __init__(self, bad):
         super().__init__(2)
+        self.bad = bad
         self._client, self.deaths = SimpleNamespace(nthreads=lambda: {"worker": 2}), 0
 
     def submit(self, function, *arguments, key, pure):
@@ -260,6 +273,7 @@ class SharedWorker(ThreadPoolExecutor):
             before = self.deaths
             time.sleep(0.05)
             outcome = function(*arguments)
+            self.deaths += outcome.point[0] == self.bad
             time.sleep(0.05)
             if self.deaths > before:
                 raise KilledWorker(key)
@@ -269,13 +283,9 @@ class SharedWorker(ThreadPoolExecutor):
 
 
 def test_a_workers_death_is_blamed_on_the_point_that_causes_it():
+    pytest.importorskip("cloudpickle")
     bad = open_campaign().ask()[0, 0]
-
-    def simulator(x, d):
-        executor.deaths += x[0] == bad
-        return curved(x, d)
-
-    with SharedWorker() as executor:
-        runs = open_campaign().run(simulator, budget=6, executor=executor, **QUICK).runs
+    with SharedWorker(bad) as executor:
+        runs = open_campaign().run(curved, budget=6, executor=executor, **QUICK).runs
     assert runs["status"].tolist() == ["failed"] + ["done"] * 5
     assert "KilledWorker" in runs["message"][0] and runs["attempts"].sum() == 6
