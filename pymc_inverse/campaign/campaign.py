@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from rich.progress import Progress
 
-from .._checks import Seed, count, positive_number
+from .._checks import Seed, as_runs, count, positive_number
 from ..design.criteria.context import Criterion
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
@@ -41,7 +41,6 @@ from .revisions import corrected, find_runs, withdrawn
 from .rounding import Rounding
 from .runner import Runner
 from .store import CampaignError, Store
-from .tables import read_results
 
 
 class Campaign:
@@ -146,11 +145,13 @@ class Campaign:
             replicates = self._planner.template.nugget in (True,)
         elif not isinstance(replicates, bool | np.bool_):
             raise ValueError(f"replicates={replicates!r} is not valid; pass True or False.")
-        rows, values = read_results(points, outputs, self.problem)
+        if isinstance(points, str | os.PathLike):
+            raise TypeError(f"points={points!r} is a path; read it first, with pandas.read_csv.")
+        problem = self.problem
+        rows, values = as_runs(points, outputs, problem.point_names, problem.output_names)
+        problem.to_unit(rows)  # refuses a value that its input's scale cannot hold
         with self._store.writing():
-            changed, ignored = reconcile(
-                self._store.records, rows, values, self.problem, replicates
-            )
+            changed, ignored = reconcile(self._store.records, rows, values, problem, replicates)
             for record in changed:
                 self._store.save(record)
         for message in ignored:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import by_name
+from .._checks import as_outputs
 from ..emulator.response import Simulator
 from ..simulators import CommandError
 from ..simulators.caller import Caller, calling
@@ -40,13 +40,11 @@ def attempt(
     try:
         with calling(caller):
             returned = simulator(np.array(point[:q]), np.array(point[q:]))
-        values = np.asarray(by_name(returned, outputs, "The simulator's result"), dtype=float)
-        if values.size != len(outputs) or values.squeeze().ndim > 1:
-            message = f"The simulator returned the shape {values.shape}, not ({len(outputs)},)."
-        elif not np.isfinite(values).all():
-            message = f"The simulator returned {returned!r}."
+        values = as_outputs(returned, outputs, "The simulator's result")
+        if np.isfinite(values).all():
+            result = values.tolist()
         else:
-            result = values.ravel().tolist()
+            message = f"The simulator returned {returned!r}."
     except (Exception, SystemExit) as error:
         message, signalled = f"{type(error).__name__}: {error}", ended_by_signal(error)
         timed_out = isinstance(error, CommandError) and error.timed_out

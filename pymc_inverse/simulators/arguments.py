@@ -7,12 +7,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+
+from .._checks import as_outputs, is_labelled
 
 StrPath = str | os.PathLike[str]
 
 
 def name_values(argument: str, values: ArrayLike, names: tuple[str, ...]) -> dict[str, float]:
+    if np.ma.is_masked(values) or _bears(values, names):
+        values = as_outputs(values, names, argument)
     array = np.atleast_1d(np.asarray(values, dtype=float))
     if array.shape != (len(names),):
         raise ValueError(
@@ -22,6 +27,13 @@ def name_values(argument: str, values: ArrayLike, names: tuple[str, ...]) -> dic
     if not np.isfinite(array).all():
         raise ValueError(f"{argument}={array.tolist()} must be finite.")
     return dict(zip(names, array.tolist(), strict=True))
+
+
+def _bears(values: Any, names: tuple[str, ...]) -> bool:
+    """Whether `values` has labels to be read by. A Series with unrelated ones has its order."""
+    if isinstance(values, pd.Series):
+        return not set(names).isdisjoint(map(str, values.index))
+    return is_labelled(values)
 
 
 def as_tuple(argument: str, items: Any) -> tuple[Any, ...]:

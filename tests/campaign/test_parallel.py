@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import FunctionType
 
 import numpy as np
 import pytest
@@ -84,12 +85,14 @@ def test_a_broken_process_pool_leaves_runs_to_resume(tmp_path):
 def test_dask_cluster_with_a_worker_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker = tmp_path / "killed"
+    # A copy is sent by value, so the workers need not be able to import the tests.
+    formula = FunctionType(curved.__code__, {"np": np})
 
     def simulator(x, d):
         try:
             marker.touch(exist_ok=False)
         except FileExistsError:
-            return curved(x, d)
+            return formula(x, d)
         os.kill(os.getpid(), signal.SIGKILL)
 
     options = {

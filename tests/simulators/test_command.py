@@ -14,6 +14,7 @@ from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from pymc_inverse.simulators import CommandError, CommandSimulator, files
@@ -66,6 +67,12 @@ def test_two_formats_give_the_program_one_value_which_is_recorded():
     assert copy.copy(simulator).as_written([1234.56]).tolist() == [1235]
     (folder,) = Path("runs").iterdir()
     assert json.loads((folder / "values.json").read_text())["inputs"] == {"k": 12.3}
+
+
+def test_a_labelled_point_is_read_by_name():
+    simulator = make(command=[*PYTHON, "", "{{k}}", "{{h}}"], inputs=["k", "h"])
+    for x in ({"h": 2, "k": 1}, pd.Series({"h": 2, "k": 1}), pd.Series({"u": 1, "v": 2})):
+        assert simulator.as_written(x).tolist() == [1, 2]
 
 
 def test_an_overflow_starts_no_run():
