@@ -212,6 +212,8 @@ class Runner:
             )
             while self.running and self._workers.must_be_waited_for():
                 time.sleep(_POLL_SECONDS)
+                # A run whose worker has gone since may never get another.
+                self._workers.cancel_unstarted(list(self.running.values()))
 
     def _settle_late(self) -> None:
         """With the loop gone, no one is left to raise an error to, or to start a run again."""

@@ -59,9 +59,12 @@ class DaskWorkers(Workers):
         """Dask cancels a run under way too, and throws its result away."""
         with suppress(Exception):  # With the scheduler gone, there is nothing to cancel.
             # In this order, since a task passes from the first to the second.
-            places = [*self._client.processing().values(), *self._client.has_what().values()]
-            started = {key for keys in places for key in keys}
-            super().cancel_unstarted([f for f in futures if self._keys[f] not in started])
+            for on_workers in (self._client.processing, self._client.has_what):
+                started = {key for keys in on_workers().values() for key in keys}
+                futures = [future for future in futures if self._keys[future] not in started]
+                if not futures:
+                    return
+            super().cancel_unstarted(futures)
 
     def must_be_waited_for(self) -> bool:
         # Closing a client or a cluster does not wait for its tasks.

@@ -233,6 +233,28 @@ def test_dask_runs_that_no_worker_has_taken_are_not_waited_for(client, ctrl_c):
     assert campaign.runs["status"].tolist() == ["pending"] * 2
 
 
+def test_a_dask_run_is_not_waited_for_once_its_worker_has_gone(client, ctrl_c, tmp_path, caplog):
+    def simulator(x, d):
+        (tmp_path / "started").touch()
+        while not (tmp_path / "over").exists():
+            time.sleep(0.02)
+
+    def interrupt():
+        until((tmp_path / "started").exists)
+        ctrl_c()
+        until(lambda: "Waiting to store" in caplog.text)
+        (worker,) = client.cluster.workers.values()
+        client.sync(worker.close, executor_wait=False)
+
+    threading.Thread(target=interrupt).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            (campaign := open_campaign()).run(simulator, budget=6, executor=client, **QUICK)
+    finally:
+        (tmp_path / "over").touch()
+    assert set(campaign.runs["status"]) == {"pending"}
+
+
 def test_a_dask_executor_really_makes_its_retries(client, tmp_path):
     def simulator(x, d):
         with (tmp_path / "calls").open("a") as file:
