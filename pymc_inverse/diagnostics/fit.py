@@ -13,6 +13,7 @@ from ..sampling.stopping import Convergence
 from ..trace.draws import Draws, draws_of, has_inputs
 from .accuracy import Accuracy, estimate_accuracy
 from .convergence import check_convergence
+from .residuals import Residuals
 
 
 class Finding(NamedTuple):
@@ -56,6 +57,10 @@ class Fit:
         if self.study.emulator is None or not has_inputs(self.idata):
             return None
         return estimate_accuracy(self.draws)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.draws)
 
     def findings(self, checks: Iterable[Check]) -> list[Finding]:
         found = []

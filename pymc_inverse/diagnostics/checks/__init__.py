@@ -5,13 +5,14 @@ from collections.abc import Iterable
 
 from ...sampling.stopping import ConvergenceWarning
 from ..fit import Check, Fit
-from . import bounds, chains, emulator, failed_runs, noise_split, prior, reach, verification
+from . import bounds, chains, emulator, failed_runs, model, noise_split, prior, reach, verification
 
 # In the order of the summary.
 CHECKS: list[Check] = [
     chains.check,
     emulator.check,
     verification.check,
+    model.check,
     prior.check,
     bounds.check,
     noise_split.check,
@@ -20,7 +21,7 @@ CHECKS: list[Check] = [
 ]
 # Those whose objections are also warnings.
 SAMPLE_WARNS: list[Check] = [chains.check, bounds.check, noise_split.check]
-CAMPAIGN_WARNS: list[Check] = [*SAMPLE_WARNS, reach.check, failed_runs.check]
+CAMPAIGN_WARNS: list[Check] = [*SAMPLE_WARNS, reach.check, failed_runs.check, model.serious]
 
 
 def warn(fit: Fit, checks: Iterable[Check], stacklevel: int) -> None:

@@ -1,0 +1,57 @@
+"""Does the model fit the data? Each objection is a finding, and the passes share one."""
+
+import numpy as np
+
+from ..fit import Finding, Fit
+from ..residuals import Verdict
+from ..residuals.wording import listed
+from . import noise_size, outliers, patterns, shape, spread
+
+# An objection with a smaller p-value is worth a warning.
+SERIOUS = 0.002
+
+JUDGES = {
+    "outliers": outliers.judge,
+    "noise": noise_size.judge,
+    "pattern": patterns.judge,
+    "spread": spread.judge,
+    "shape": shape.judge,
+}
+# A misfit on the right also upsets the check on the left, which then has nothing to add.
+EXPLAINED_BY = {"spread": ("pattern",), "shape": ("pattern", "spread")}
+
+
+def verdicts(fit: Fit) -> dict[str, Verdict]:
+    """Those of the checks that apply."""
+    found: dict[str, Verdict] = {}
+    for name, judge in JUDGES.items():
+        causes = [found[cause] for cause in EXPLAINED_BY.get(name, ()) if cause in found]
+        with np.errstate(all="ignore"):
+            verdict = judge(fit.residuals)
+        if verdict and not any(
+            not c.fine and (verdict.fine or c.p_value < max(verdict.p_value, SERIOUS))
+            for c in causes
+        ):
+            found[name] = verdict
+    return found
+
+
+def check(fit: Fit) -> list[Finding]:
+    try:
+        found = verdicts(fit).values()
+    except (ArithmeticError, ValueError) as error:
+        return [Finding(False, f"The model's fit to the data could not be checked: {error}")]
+    findings = [Finding(False, verdict.text) for verdict in found if not verdict.fine]
+    if passed := [verdict.text for verdict in found if verdict.fine]:
+        opening = "Otherwise the" if findings else "The"
+        findings.append(Finding(True, f"{opening} data show {listed(passed)}."))
+    return findings
+
+
+def serious(fit: Fit) -> list[Finding]:
+    """The objections of `check` that chance would hardly ever raise."""
+    try:
+        found = verdicts(fit).values()
+    except (ArithmeticError, ValueError):
+        return []  # The summary says so, and a campaign must still return its result.
+    return [Finding(False, v.text) for v in found if not v.fine and v.p_value < SERIOUS]

@@ -1,0 +1,35 @@
+"""Is any measurement, or any case, far from what the others predict?"""
+
+from ...problem import InverseProblem
+from ..residuals import Residuals, Verdict
+from ..residuals.screening import Outlier
+from ..residuals.wording import emulator_caveat, listed
+
+
+def judge(residuals: Residuals) -> Verdict | None:
+    if residuals.outliers is None:
+        return None
+    if not residuals.outliers:
+        return Verdict(1.0, True, "no outliers")
+    found = sorted(residuals.outliers, key=lambda outlier: -abs(outlier.sds))
+    names, worst = [_name(residuals.problem, outlier) for outlier in found], found[0]
+    verb, them = ("lies", "it") if len(found) == 1 else ("lie", "them")
+    text = (
+        f"{listed(names)} {verb} far from what the other data predict, and can distort m and sd. "
+        f"Check {them} for mistakes; correct {them}, or set {them} to NaN and compare the fits."
+    )
+    text += emulator_caveat(worst.emulator_share, 1)
+    return Verdict(min(outlier.p_value for outlier in found), False, text)
+
+
+def _name(problem: InverseProblem, outlier: Outlier) -> str:
+    case, size = problem.case_labels[outlier.case], f"{abs(outlier.sds):,.1f} sds"
+    grouped = len(problem.case_labels) < len(problem.observed)
+    if outlier.entry is None:
+        return f"{'Case' if grouped else 'Row'} {case} as a whole ({size} out)"
+    i, j = outlier.entry
+    where = f"case {case}, " if grouped else ""
+    return (
+        f"{problem.output_names[j]}[{problem.observation_labels[i]}] = {problem.observed[i, j]:g} "
+        f"({where}{size} too {'high' if outlier.sds > 0 else 'low'})"
+    )

@@ -1,0 +1,64 @@
+"""Take the emulator's error out of the residuals.
+
+It is smooth, so nearby rows share it and it would pass for a pattern, whichever `emulator_error`
+was sampled with. Written as Φ w with w ~ N(0, I), it can be drawn given the data and subtracted.
+What is left is distributed as if the simulator itself had been used.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...emulator.predictor import covariance
+from ...emulator.study import Study
+from .split import Refit, Split
+from .tangents import Tangents
+
+# The rows on which Φ is built, per output; fewer where Φ would hold more numbers than this.
+N_LANDMARKS, MAX_NUMBERS = (8, 64), 4_000_000
+# A column of Φ is dropped if its squares sum to less than this, in units of the noise.
+NEGLIGIBLE = 0.01
+
+
+def without_shared_error(
+    study: Study, kept: Tangents, refit: Refit, rng: np.random.Generator
+) -> Split:
+    """The refit of the residuals less a draw of the emulator's error."""
+    if study.emulator is None or not (features := _features(study, kept, rng)).size:
+        return refit(kept)
+    rest = replace(kept, error=(kept.error - (features**2).sum(axis=-1)).clip(0))
+    # X drawn under joint error already fits one w; otherwise it must be integrated out.
+    given = replace(rest, slope=np.zeros_like(rest.slope)) if study.joint else rest
+    w = _draw(features, Split(given, refit.start), rng)
+    return refit(replace(rest, gap=rest.gap - features @ w))
+
+
+def _draw(features: np.ndarray, rest: Split, rng: np.random.Generator) -> np.ndarray:
+    n, p, size = features.shape
+    # A shift of m is left free, since it can stand in for part of the error.
+    columns = np.concatenate([features, rest.tangents.slope @ rest.parameters.root], axis=-1)
+    columns *= rest.weight[..., None]
+    flat = columns.reshape(n * p, -1)
+    precision = flat.T @ rest.solve(columns).reshape(n * p, -1)
+    values, vectors = np.linalg.eigh(precision)
+    precision = (vectors * values.clip(1e-12 * values[-1])) @ vectors.T
+    root = np.linalg.cholesky(precision + np.diag(np.where(np.arange(len(values)) < size, 1, 0.1)))
+    half = solve_triangular(root, flat.T @ rest.residual.ravel(), lower=True)
+    return solve_triangular(root.T, half + rng.standard_normal(half.size))[:size]
+
+
+def _features(study: Study, tangents: Tangents, rng: np.random.Generator) -> np.ndarray:
+    """Φ, (n, p, columns), by Nyström's method."""
+    n, p = tangents.used.shape
+    points = study.row_points(tangents.x)
+    landmarks = rng.permutation(n)[: np.clip(MAX_NUMBERS // (n * p * p), *N_LANDMARKS)]
+    blocks = []
+    for j, cross in enumerate(covariance(study.predictor, points[landmarks], points)):
+        values, vectors = np.linalg.eigh(cross[:, landmarks])
+        # Negative eigenvalues show how large the rounding error is.
+        real = values > max(1e-8 * values[-1], -10 * values[0], 0)
+        columns = cross.T @ (vectors[:, real] / np.sqrt(values[real]))
+        columns = columns[:, (tangents.used[:, j] / tangents.noise[:, j]) @ columns**2 > NEGLIGIBLE]
+        blocks.append(columns[:, None] * np.eye(p)[j, :, None])
+    return np.concatenate(blocks, axis=-1)

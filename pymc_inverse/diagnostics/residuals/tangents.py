@@ -1,0 +1,59 @@
+"""H linearised in each case's inputs, which makes the model a linear mixed one.
+
+The point of contact is a posterior draw of X_i, not a best fit. If the model is right, that draw
+and the noise that it leaves are distributed as the true ones are. So the residuals across the
+tangent are exactly normal however curved H is, and those along it can be simulated without
+solving anything.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ...emulator.study import Study
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Which case each row belongs to."""
+
+    index: np.ndarray  # (n,)
+    members: sparse.csr_array  # (cases, n)
+
+    @classmethod
+    def of(cls, index: np.ndarray) -> "Cases":
+        return cls(index, sparse.csr_array((np.ones(index.size), (index, np.arange(index.size)))))
+
+    def sum(self, rows: np.ndarray) -> np.ndarray:
+        """From (n, ...) to (cases, ...)."""
+        return (self.members @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+
+
+@dataclass(frozen=True)
+class Tangents:
+    cases: Cases
+    x: np.ndarray  # (cases, q)
+    gap: np.ndarray  # (n, p): y - H(x)
+    slope: np.ndarray  # (n, p, q)
+    noise: np.ndarray  # (n, p): the noise's variance
+    error: np.ndarray  # (n, p): the emulator's
+    used: np.ndarray  # (n, p): measured, and not set aside
+
+    @classmethod
+    def at(cls, study: Study, x: np.ndarray, noise: np.ndarray, used: np.ndarray) -> "Tangents":
+        mean, error, slope, finite = linearise(study, study.row_points(x))
+        gap = np.nan_to_num(study.problem.observed - mean)
+        return cls(Cases.of(study.problem.case_index), x, gap, slope, noise, error, used & finite)
+
+    def without(self, entries: np.ndarray) -> "Tangents":
+        return replace(self, used=self.used & ~entries)
+
+
+def linearise(study: Study, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """H, its error's variance and its slopes in the varying inputs; and where those are finite."""
+    mean, error, slope, _ = study.response.linearise(points)
+    slope = slope[..., study.problem.varying]
+    finite = np.isfinite(mean + error + slope.sum(axis=-1))
+    mean, error = np.where(finite, mean, 0), np.where(finite, error, 0)
+    return mean, error, np.where(finite[..., None], slope, 0), finite
