@@ -5,7 +5,18 @@ from collections.abc import Iterable
 
 from ...sampling.stopping import ConvergenceWarning
 from ..fit import Check, Fit
-from . import bounds, chains, emulator, failed_runs, model, noise_split, prior, reach, verification
+from . import (
+    bounds,
+    chains,
+    emulator,
+    failed_runs,
+    model,
+    noise_split,
+    prior,
+    reach,
+    suspect_runs,
+    verification,
+)
 
 # In the order of the summary.
 CHECKS: list[Check] = [
@@ -18,10 +29,17 @@ CHECKS: list[Check] = [
     noise_split.check,
     reach.check,
     failed_runs.check,
+    suspect_runs.check,
 ]
 # Those whose objections are also warnings.
 SAMPLE_WARNS: list[Check] = [chains.check, bounds.check, noise_split.check]
-CAMPAIGN_WARNS: list[Check] = [*SAMPLE_WARNS, reach.check, failed_runs.check, model.serious]
+CAMPAIGN_WARNS: list[Check] = [
+    *SAMPLE_WARNS,
+    reach.check,
+    failed_runs.check,
+    suspect_runs.check,
+    model.serious,
+]
 
 
 def warn(fit: Fit, checks: Iterable[Check], stacklevel: int) -> None:

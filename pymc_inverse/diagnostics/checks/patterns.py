@@ -47,11 +47,11 @@ class Pattern(NamedTuple):
 
 
 def judge(residuals: Residuals) -> Verdict | None:
-    problem, (outputs, inputs) = residuals.problem, _subjects(residuals)
+    problem, inputs = residuals.problem, _inputs(residuals)
     tests = [
         test
         for axis in axes_of(problem)
-        for curve in (*_of_outputs(residuals, axis, outputs), *_of_inputs(residuals, axis, inputs))
+        for curve in (*_of_outputs(residuals, axis), *_of_inputs(residuals, axis, inputs))
         for test in _test(residuals, axis, curve)
     ]
     if not tests:
@@ -71,10 +71,12 @@ def judge(residuals: Residuals) -> Verdict | None:
     return Verdict(p_value, False, text)
 
 
-def _subjects(residuals: Residuals) -> tuple[list[int], dict[int, list[str]]]:
-    """The outputs to test; and the inputs, each with the names of those that it stands for."""
+def _inputs(residuals: Residuals) -> dict[int, list[str]]:
+    """The inputs to test, each with the names of those that it stands for."""
     split, problem = residuals.split, residuals.problem
-    p, names = len(problem.output_names), problem.varying_names
+    names = problem.varying_names
+    if split.used.size == len(problem.case_labels) and not problem.condition_names:
+        return {}  # Cases that are measured once, and alike, cannot tell the inputs apart.
     directions = np.linalg.inv(split.parameters.root)
     information = directions.T @ split.information.sum(axis=0) @ directions
     sd = np.sqrt(np.diag(information).clip(1e-300))
@@ -91,7 +93,7 @@ def _subjects(residuals: Residuals) -> tuple[list[int], dict[int, list[str]]]:
         if not covered[k]:
             inputs[k] = [repr(names[h]) for h in np.flatnonzero(alike[k])]
             covered |= alike[k]
-    return list(range(p)), inputs
+    return inputs
 
 
 def _basis(places: np.ndarray) -> np.ndarray | None:
@@ -100,9 +102,9 @@ def _basis(places: np.ndarray) -> np.ndarray | None:
     return waves(places, min(SIZES[-1], places.size // VALUES_PER_WAVE))
 
 
-def _of_outputs(residuals: Residuals, axis: Axis, outputs: list[int]) -> Iterator[Curve]:
+def _of_outputs(residuals: Residuals, axis: Axis) -> Iterator[Curve]:
     split, copies = residuals.split, residuals.replicates
-    for j in outputs:
+    for j in range(split.used.shape[1]):
         rows = split.used[:, j]
         if (basis := _basis(axis.values[rows])) is None:
             continue

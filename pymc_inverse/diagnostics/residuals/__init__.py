@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...trace.draws import Draws, noise_of, posterior_of
+from ...trace.draws import Draws, noise_of
+from ...trace.noise import noise_draws
 from .inputs import one_draw
 from .replicates import Replicates
 from .screening import emulator_share, screen
@@ -39,7 +40,7 @@ class Residuals:
         rng, measured = np.random.default_rng(0), ~np.isnan(problem.observed)
         root, unchanged = np.linalg.cholesky(draws.C.mean(axis=0)), np.ones(measured.shape[1])
         start = Parameters(draws.m.mean(axis=0), root, unchanged)
-        self.refit = Refit(start, problem.prior, "noise_sd" not in posterior_of(draws.idata))
+        self.refit = Refit(start, problem.prior, len(noise_draws(draws.idata, problem)) == 1)
 
         noise = noise_of(draws.idata, problem) ** 2
         whole = self.refit(Tangents.at(study, one_draw(draws, rng), noise, measured))

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ..._compiled.stream import new_stream
 from ...sampling.proposals.level_sets import fit_mixture
-from ...sampling.proposals.mixture import draw, log_density
 from ...sampling.target import Target, population
 from ...trace.draws import Draws, has_inputs, noise_of
 
-N_PIECES, N_PARTICLES = 8, 128
+N_PIECES, PER_PIECE = 8, 12
 
 
 def one_draw(draws: Draws, rng: np.random.Generator) -> np.ndarray:
@@ -19,7 +17,19 @@ def one_draw(draws: Draws, rng: np.random.Generator) -> np.ndarray:
     m, C = target.to_unit(draws.m.mean(axis=0), draws.C.mean(axis=0))
     noise = noise_of(draws.idata, draws.problem)[target.rows] ** 2
     mixture = fit_mixture(target, m, C, noise, N_PIECES, rng)
-    x = draw(mixture, N_PARTICLES, new_stream(rng))
-    score = target.site_log_likelihood(x, noise) + population(x, m, C) - log_density(mixture, x)
+
+    # The proposal takes each of the mixture's pieces as a normal, and all of them equally often.
+    n_cases, n_pieces, q = mixture.centre.shape
+    normal = rng.standard_normal((n_cases, n_pieces, PER_PIECE, q))
+    x = (mixture.centre[:, :, None] + normal @ mixture.factor.mT).reshape(n_cases, -1, q)
+    proposal = np.full(x.shape[:2], -np.inf)
+    for centre, root in zip(
+        mixture.centre.swapaxes(0, 1), mixture.root.swapaxes(0, 1), strict=True
+    ):
+        squared = (((x - centre[:, None]) @ root.mT) ** 2).sum(axis=-1)
+        proposal = np.logaddexp(proposal, np.linalg.slogdet(root)[1][:, None] - squared / 2)
+
+    candidates = x.transpose(2, 0, 1).copy()
+    score = target.site_log_likelihood(candidates, noise) + population(candidates, m, C) - proposal
     chosen = (score + rng.gumbel(size=score.shape)).argmax(axis=1)
-    return target.origin + target.unit * x[:, np.arange(chosen.size), chosen].T.clip(0, 1)
+    return target.origin + target.unit * x[np.arange(n_cases), chosen].clip(0, 1)

@@ -68,7 +68,7 @@ class Suspects:
         by_entry = by_entry[worst] * used.sum() * kinds
         by_case = np.where(counts > 1, by_case * (counts > 1).sum() * kinds, np.inf)
         # One measurement is the simpler story, if it accounts for as much.
-        whole = (by_case < by_entry) & (squared > z[worst] ** 2 + rank - 1)
+        whole = (counts > 1) & (squared > z[worst] ** 2 + rank - 0.5)
         sds = np.where(whole, np.sqrt(squared), z[worst])
         return cls(split, np.minimum(by_case, by_entry), whole, np.column_stack(worst), sds)
 
@@ -106,7 +106,8 @@ def screen(study: Study, fitted: Split, refit: Refit) -> tuple[list[Outlier] | N
         found += suspects.outliers(chosen)
         tangents = fitted.tangents.without(suspects.entries(chosen))
         fitted = refit(_settle(study, tangents, refit, chosen[~suspects.whole[chosen]]))
-    return found, fitted
+    whole = {outlier.case for outlier in found if outlier.entry is None}
+    return [one for one in found if one.entry is None or one.case not in whole], fitted
 
 
 def _confirm(fitted: Split, refit: Refit) -> tuple[Suspects, np.ndarray] | None:
