@@ -7,12 +7,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._tables.readers import as_batch
 from ..problem import InverseProblem
 from ..problem.space import Space
 from . import predictor as kriging
 from .gradients import linearise
 
 Simulator: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
+
+# To the sampler, an impossible point misses every observation by this many of its own sds, which
+# leaves it no likelihood. That sd dwarfs the noise, so that the miss exerts no pull on the noise.
+MISS, DWARF = 1e5, 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,29 +47,65 @@ class Emulated:
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    """A vectorised simulator, with the methods of `Emulated`. It is never run outside the box."""
+    """A vectorised simulator, with the methods of `Emulated`. It is never run outside the box.
+
+    Where any of its outputs is not finite, the point is impossible and every mean is NaN. The
+    `rescaled` copy, which the sampler takes, has finite moments there that explain no observation.
+    """
 
     simulator: Simulator
     space: Space
     n_inputs: int
-    n_outputs: int
+    output_names: tuple[str, ...]
+    size: np.ndarray  # (p,): as large as any observation, or its noise
     # A point is (working point[order] - origin) / unit.
     order: np.ndarray
     origin: np.ndarray
     unit: np.ndarray
+    finite: bool = False
 
     @classmethod
     def of(cls, problem: InverseProblem, space: Space, simulator: Simulator) -> "Exact":
-        width, sizes = space.lower.size, (len(problem.input_names), len(problem.output_names))
-        return cls(simulator, space, *sizes, np.arange(width), np.zeros(width), np.ones(width))
+        width, q = space.lower.size, len(problem.input_names)
+        size = problem.noise_sd.max(axis=0) + np.nanmax(abs(problem.observed), axis=0)
+        identity = np.arange(width), np.zeros(width), np.ones(width)
+        return cls(simulator, space, q, problem.output_names, size, *identity)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.output_names)
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._moments(self._run(points))
+
+    def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """By forward differences towards the middle of the box, in one call to the simulator."""
+        (size, width), (columns, middle, length) = points.shape, self._steps
+        step = np.where(points[:, columns] < middle, length, -length).T
+        shifted = np.repeat(points[None], columns.size + 1, axis=0)
+        shifted[np.arange(1, columns.size + 1), :, columns] += step
+        values = self._run(shifted.reshape(-1, width)).reshape(columns.size + 1, size, -1)
+        slope = (values[1:] - values[0]) / step[..., None]
+        if np.isnan(slope).any():
+            # A step that left the possible inputs is taken the other way.
+            k, b = np.nonzero(np.isnan(slope[..., 0]) & ~np.isnan(values[0, :, 0]))
+            if k.size:
+                back = self._run(2 * points[b] - shifted[k + 1, b])
+                slope[k, b] = (values[0, b] - back) / step[k, b, None]
+            slope = np.nan_to_num(slope)
+        d_mean = np.zeros((size, self.n_outputs, width))
+        d_mean[..., columns] = slope.transpose(1, 2, 0)
+        return *self._moments(values[0]), d_mean, np.zeros_like(d_mean)
+
+    def rescaled(self, order: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> "Exact":
+        return replace(self, order=order, origin=origin, unit=unit, finite=True)
+
+    def _run(self, points: np.ndarray) -> np.ndarray:
         q, shape = self.n_inputs, (len(points), self.n_outputs)
         natural = self.space.to_natural((self.origin + self.unit * points)[:, self._place])
         try:
-            values = np.array(
-                self.simulator(natural[:, :q], natural[:, q:]), dtype=float, order="C"
-            )
+            returned = self.simulator(natural[:, :q], natural[:, q:])
+            values = as_batch(returned, self.output_names, "The simulator's result")
         except Exception as error:
             error.add_note(
                 f"The simulator got x of shape {(shape[0], q)}. In place of an emulator it must be "
@@ -78,26 +119,15 @@ class Exact:
             )
         values = values.reshape(shape)
         if not np.isfinite(values).all():
-            row = np.argmin(np.isfinite(values).all(axis=1))
-            raise FloatingPointError(
-                f"The simulator returned {values[row]} at x={natural[row, :q]}, "
-                f"d={natural[row, q:]}; make it finite on the whole box, or narrow the bounds."
-            )
-        return values, np.zeros(shape)
+            values[~np.isfinite(values).all(axis=1)] = np.nan
+        return values
 
-    def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        """By forward differences towards the middle of the box, in one call to the simulator."""
-        (size, width), (columns, middle, length) = points.shape, self._steps
-        step = np.where(points[:, columns] < middle, length, -length)
-        shifted = np.repeat(points[None], columns.size + 1, axis=0)
-        shifted[np.arange(1, columns.size + 1), :, columns] += step.T
-        values = self.moments(shifted.reshape(-1, width))[0].reshape(columns.size + 1, size, -1)
-        d_mean = np.zeros((size, self.n_outputs, width))
-        d_mean[..., columns] = (values[1:] - values[0]).transpose(1, 2, 0) / step[:, None]
-        return values[0], np.zeros_like(values[0]), d_mean, np.zeros_like(d_mean)
-
-    def rescaled(self, order: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> "Exact":
-        return replace(self, order=order, origin=origin, unit=unit)
+    def _moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = np.zeros(values.shape)
+        if self.finite and (impossible := np.isnan(values[:, 0])).any():
+            sd = DWARF * self.size
+            values[impossible], variance[impossible] = MISS * sd, sd**2
+        return values, variance
 
     @cached_property
     def _place(self) -> np.ndarray:

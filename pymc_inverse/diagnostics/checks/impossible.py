@@ -1,0 +1,44 @@
+"""Are the inputs at which a true simulator gives no answer far from the population?"""
+
+import numpy as np
+
+from ...problem.box import draw_within
+from ...trace.draws import evenly, has_inputs
+from ..fit import Finding, Fit
+
+MAX_IMPOSSIBLE = 0.02
+N_POINTS, N_STATES = 4000, 8
+
+
+def check(fit: Fit) -> list[Finding]:
+    study, problem, rng = fit.study, fit.problem, np.random.default_rng(0)
+    if study.emulator is not None:
+        return []
+    which = rng.integers(len(fit.draws.m), size=N_POINTS)
+    x = draw_within(fit.draws.m[which], fit.draws.C[which], *problem.input_box, rng)
+    points = study.points(x, study.conditions[rng.integers(len(study.conditions), size=N_POINTS)])
+    failed = np.isnan(study.response.moments(points)[0][:, 0])
+    if not failed.any():
+        return []
+    text = f"The simulator is not finite for {failed.mean():.1%} of the fitted population"
+    if has_inputs(fit.idata) and _holds_impossible_draws(fit):
+        cure = "narrow the bounds to where it is finite, and sample again"
+        return [Finding(False, f"{text}, and some draws of X lie there; {cure}.")]
+    if failed.mean() < MAX_IMPOSSIBLE:
+        return [Finding(True, f"{text}; those inputs are taken as impossible.")]
+    example = study.space.to_natural(points[failed][0])
+    where = ", ".join(f"{k} = {v:.4g}" for k, v in zip(problem.point_names, example, strict=True))
+    text += (
+        f", as at {where}. Those inputs are taken as impossible, so m and sd describe only the "
+        "rest. Make the simulator finite there; or, if they cannot occur, move the bounds to that "
+        "limit and pass truncated=True."
+    )
+    return [Finding(False, text)]
+
+
+def _holds_impossible_draws(fit: Fit) -> bool:
+    points = fit.study.row_points(fit.draws.X[evenly(len(fit.draws.X), N_STATES)])
+    mean = fit.study.response.moments(points.reshape(-1, points.shape[-1]))[0]
+    return bool(
+        (np.isnan(mean).reshape(len(points), -1) & ~np.isnan(fit.problem.observed).ravel()).any()
+    )
