@@ -6,6 +6,7 @@ import pymc_inverse as pmi
 # Each layer imports only from itself and those before it.
 LAYERS = [
     "_compat",
+    "_tables",
     "_checks",
     "_compiled",
     "problem",

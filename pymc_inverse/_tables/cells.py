@@ -101,8 +101,9 @@ def is_blank(entry: Any) -> bool:
 
 def blank_rows(table: Any) -> np.ndarray:
     """Whether each row of a table from `as_table` is wholly empty."""
-    cells = np.asarray(table, dtype=object)
-    return np.vectorize(is_blank, otypes=[bool])(cells).all(axis=tuple(range(1, cells.ndim)))
+    cells = np.asarray(table)
+    blank = pd.isna(cells) if cells.dtype.kind in "fiubmM" else np.vectorize(is_blank, "?")(cells)
+    return blank.all(axis=tuple(range(1, cells.ndim)))
 
 
 def _ordered(value: Any, name: str) -> Any:

@@ -23,21 +23,28 @@ from .headers import are_default, find, separator_hint
 
 def by_name(value: Any, names: Sequence[str], name: str) -> Any:
     """Order labelled values, or a table's columns, as `names`; leave other values in order."""
-    read = _facing(standard(_gathered(value, names), name), names, name)
+    read = facing(standard(_gathered(value, names), name), names, name)
     labels = labels_of(read)
     if labels is None:
         return read
-    found = find(labels, names, name)
-    if len(found) == len(names) == len(labels):
-        order = [found[key] for key in names]
-    elif not found and _in_order(labels, names, name, _labels_only(value, names)):
-        order = list(range(len(labels)))
-    else:
-        raise ValueError(f"{name} is labelled {labels}; label it with exactly {list(names)}.")
+    order = order_of(labels, names, name, labels_only(value, names))
     if isinstance(read, pd.DataFrame):
         return read.iloc[:, order]
     entries = [entry for _, entry in read.items()]
     return [entries[k] for k in order]
+
+
+def order_of(labels: Sequence[str], names: Sequence[str], name: str, strict: bool) -> list[int]:
+    """The position among `labels` of each of `names`.
+
+    Unless `strict`, labels that have nothing to do with the names are taken in their order.
+    """
+    found = find(labels, names, name)
+    if len(found) == len(names) == len(labels):
+        return [found[key] for key in names]
+    if not found and _in_order(labels, names, name, strict):
+        return list(range(len(labels)))
+    raise ValueError(f"{name} is labelled {list(labels)}; label it with exactly {list(names)}.")
 
 
 def as_outputs(returned: Any, names: Sequence[str], name: str) -> np.ndarray:
@@ -55,7 +62,7 @@ def as_batch(returned: Any, names: Sequence[str], name: str) -> np.ndarray:
     """A vectorised simulator's result, with the outputs on the last axis if they are labelled."""
     if type(returned) is np.ndarray and returned.dtype.kind == "f":
         return np.array(returned, dtype=float, order="C")
-    table = _columns(returned, names, name, labels_only=isinstance(returned, Mapping))
+    table = _columns(returned, names, name, strict=isinstance(returned, Mapping))
     return as_numbers(table, name)
 
 
@@ -70,7 +77,7 @@ def as_rows(value: Any, names: Sequence[str], name: str, *, allow_nan: bool = Fa
     if isinstance(value, list) and 0 < sum(map(is_record, value)) < len(value):
         rows = [np.full(len(names), np.nan) if row is None else row for row in value]
         return np.vstack([as_rows(row, names, name, allow_nan=allow_nan) for row in rows])
-    table = _columns(value, names, name, _labels_only(value, names), skip_empty=not allow_nan)
+    table = _columns(value, names, name, labels_only(value, names), skip_empty=not allow_nan)
     return _shaped(as_floats(table, name, allow_nan=allow_nan), names, name)
 
 
@@ -84,11 +91,11 @@ def as_runs(
     if outputs is None and not is_labelled(points):
         raise ValueError("outputs is None; pass them, or one table with named columns.")
     told = points if outputs is None else outputs
-    table = _columns(points, point_names, "points", _labels_only(points, point_names), output_names)
+    table = _columns(points, point_names, "points", labels_only(points, point_names), output_names)
     if isinstance(told, list):
         values = as_rows(told, output_names, "outputs", allow_nan=True)
     else:
-        strict = outputs is None or _labels_only(told, output_names)
+        strict = outputs is None or labels_only(told, output_names)
         read = _columns(told, output_names, "outputs", strict, point_names)
         values = _shaped(as_floats(read, "outputs", allow_nan=True), output_names, "outputs")
     rows = _shaped(as_numbers(table, "points"), point_names, "points")
@@ -108,7 +115,7 @@ def _columns(
     value: Any,
     names: Sequence[str],
     name: str,
-    labels_only: bool,
+    strict: bool,
     others: Sequence[str] = (),
     skip_empty: bool = False,
 ) -> Any:
@@ -117,13 +124,13 @@ def _columns(
         coordinates = [str(key) for key in value.coords]
         wanted = [coordinates[k] for k in find(coordinates, names, name).values()]
         value = {key: value[key] for key in (*value.data_vars, *wanted)}
-    table = _facing(as_table(_gathered(value, names), name), names, name)
+    table = facing(as_table(_gathered(value, names), name), names, name)
     if isinstance(table, pd.Series) and labels_of(table):
         # Either one row, or the one column with labels on its rows.
         if len(find(_unique(table.index), names, name)) == len(names):
             table = table.to_frame().T
         elif len(names) > 1:
-            table, labels_only = table.to_frame().T, False
+            table, strict = table.to_frame().T, False
     if not isinstance(table, pd.DataFrame):
         return table
     if table.empty:
@@ -135,7 +142,7 @@ def _columns(
     found = find(labels, [*names, *others], name)
     if not (missing := [key for key in names if key not in found]):
         return table.iloc[:, [found[key] for key in names]]
-    if not found and _in_order(labels, names, name, labels_only):
+    if not found and _in_order(labels, names, name, strict):
         return table
     raise ValueError(f"{name} has the columns {labels}; add {missing}.{separator_hint(labels)}")
 
@@ -163,34 +170,34 @@ def _gathered(value: Any, names: Sequence[str]) -> Any:
     return value
 
 
-def _facing(table: Any, names: Sequence[str], name: str) -> Any:
+def facing(table: Any, names: Sequence[str], name: str) -> Any:
     """Transpose a table that has `names` down its side."""
     if not isinstance(table, pd.DataFrame) or table.index.inferred_type != "string":
         return table
     if find(_unique(table.columns), names, name):
         return table
-    return table.T if len(find(_unique(table.index), names, name)) == len(names) else table
+    return table.T if find(_unique(table.index), names, name) else table
 
 
 def _unique(index: pd.Index) -> list[str]:
     return [str(label) for label in index.unique()]
 
 
-def _labels_only(value: Any, names: Sequence[str]) -> bool:
+def labels_only(value: Any, names: Sequence[str]) -> bool:
     """Whether labels are all that `value` has; a named tuple or an array has an order too."""
     if isinstance(value, Mapping | pd.Series | pd.DataFrame):
         return True
     return is_frame(value) and not are_default(names)
 
 
-def _in_order(labels: list[str], names: Sequence[str], name: str, labels_only: bool) -> bool:
+def _in_order(labels: Sequence[str], names: Sequence[str], name: str, strict: bool) -> bool:
     """Whether values with none of `names` among their labels may be taken as they come."""
-    if labels_only or len(labels) != len(names):
+    if strict or len(labels) != len(names):
         return False
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce").notna().all()
     if len(names) > 1 and not numbers and not are_default(names):
         warnings.warn(
-            f"{name} is labelled {labels}, which has none of the names {list(names)}, and is "
+            f"{name} is labelled {list(labels)}, which has none of the names {list(names)}, and is "
             "taken to be in that order. Use those names, or pass a plain array.",
             stacklevel=2,
         )

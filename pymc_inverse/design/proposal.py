@@ -112,12 +112,12 @@ class Search:
         self, pending: np.ndarray, failed: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         space, score = self.space, self.scorer(pending)
-        (low, high), varying = space.working_box, space.upper > space.lower
+        low, high = space.working_box
         good, failed = space.to_unit(self.emulator.X_train_), space.to_unit(failed)
         taken = KDTree(np.vstack([good, failed, space.to_unit(pending)]))
 
         def objective(unit: np.ndarray) -> np.ndarray:
-            unit = unit * varying
+            unit = space.runnable(unit)
             gap = taken.query(unit)[0]
             # The gap decides only when no run gains anything, as with a constant output.
             gain = np.maximum(score(low + unit * (high - low)), 1e-300 * gap)

@@ -1,42 +1,45 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import Immutable, as_floats, as_positive, by_name, common_index, from_columns, frozen
-from .prior import NIWPrior, NoisePrior, restricted
-from .scales import Scale, parse_scale, support, to_working
+from .._checks import Immutable
+from .agreement import check_within, prior_of
+from .bounds import read_bounds, read_space
+from .names import read_names
+from .noise import read_noise
+from .prior import NIWPrior, NoisePrior
+from .rows import Rows
+from .scales import Scale, to_working
 from .space import Space
-
-# The other columns of a table of runs.
-RESERVED_NAMES = ("status", "origin", "message", "seconds", "attempts")
 
 
 class InverseProblem(Immutable):
     """Observations y_i = H(X_i, d_i) + U_i of cases whose inputs X_i ~ N(m, C) are never seen.
 
+    Tables may be from pandas, polars, Arrow or xarray, or be dicts, named tuples or structured
+    arrays. They are read by their labels, and a row that is empty in all of them is skipped.
+
     Parameters
     ----------
-    observed : (n,) or (n, p) array, Series or DataFrame
-        The measurements. NaN means not measured.
+    observed : (n,) or (n, p) array or table
+        The measurements. NaN or a masked entry means not measured.
     bounds : mapping from name to (low, high)
         The inputs and the box in which the simulator may run, in natural units. Equal bounds hold
         an input fixed: it stays in x and in the runs, and is left out of `m`, `C` and `X`.
     prior : NIWPrior
         The prior of (m, C), on the working scale of each input. It may leave out fixed inputs.
-    noise_sd : float, (p,) or (n, p) array, mapping from output names, or NoisePrior
+    noise_sd : float, (p,) or (n, p) array or table, mapping from output names, or NoisePrior
         The standard deviation of U. With one output, (n,) is accepted too.
-    conditions : (n,) or (n, q2) array, Series or DataFrame, optional
+    conditions : (n,) or (n, q2) array or table, optional
         The known inputs d_i.
     condition_bounds : mapping from name to (low, high), optional
         The box of the conditions, by default their range. Widen it to predict beyond the data.
-    groups : (n,) labels, optional
-        Rows with one label share one X_i.
+    groups : (n,) labels, MultiIndex or table, optional
+        Rows with one label share one X_i. Several columns, such as site and year, make one label.
     scales : mapping from name to "log", "logit" or ("logit", low, high), optional
         The working scale, on which the input is Gaussian and `m`, `C` and `X` are reported. A
         condition's scale affects only the design and the emulator; it is "log" by default if the
@@ -44,12 +47,16 @@ class InverseProblem(Immutable):
     truncated : bool
         Make the population a normal truncated to `bounds`. By default it is a plain normal and
         values outside the bounds are rejected; the two agree when little mass lies outside.
+    whole_numbers : names of conditions, optional
+        Those that the simulator is run at whole numbers of. By default, each condition whose
+        values and bounds are all whole; `[]` for none.
 
     Attributes
     ----------
     input_names, condition_names, output_names : tuple of str
     varying_names : tuple of str
         The q inputs that are not fixed.
+    whole_numbers : tuple of str
     observed, noise_sd : (n, p) arrays
         With a `NoisePrior`, which is then kept as `noise_prior`, `noise_sd` holds its median.
     conditions : (n, q2) array
@@ -61,10 +68,6 @@ class InverseProblem(Immutable):
     case_index : (n,) array
         The position in `case_labels` of each row's X_i.
     """
-
-    conditions: np.ndarray
-    condition_names: tuple[str, ...]
-    case_index: np.ndarray
 
     def __init__(
         self,
@@ -78,47 +81,39 @@ class InverseProblem(Immutable):
         groups: ArrayLike | None = None,
         scales: Mapping[str, Scale] | None = None,
         truncated: bool = False,
+        whole_numbers: Iterable[str] | None = None,
     ) -> None:
-        if isinstance(observed, Mapping):
-            observed = from_columns(observed, "observed")
-        if isinstance(conditions, Mapping):
-            conditions = from_columns(conditions, "conditions")
-        self.observed, self.output_names = _table(observed, "observed", "y", allow_nan=True)
-        n = len(self.observed)
+        rows, inputs = (
+            Rows(observed=observed, conditions=conditions, groups=groups),
+            read_bounds(bounds),
+        )
+        self.input_names = tuple(inputs)
+        keyed = (
+            condition_bounds,
+            scales,
+            noise_sd.median if isinstance(noise_sd, NoisePrior) else noise_sd,
+        )
+        mentioned = [str(key) for value in keyed if isinstance(value, Mapping) for key in value]
+        self.condition_names, self.output_names = read_names(rows, self.input_names, mentioned)
+
+        self.observed = rows.numbers("observed", allow_nan=True)
         for name, column in zip(self.output_names, self.observed.T, strict=True):
             if np.isnan(column).all():
                 raise ValueError(f"observed has no value for {name!r}; drop it or add values.")
-        index = common_index(observed=observed, conditions=conditions, groups=groups)
-        index = index if index is not None and len(index) == n else None
-        unique = index is not None and index.is_unique
-        self.observation_labels = _labels(index) if unique else pd.RangeIndex(n)
+        self.conditions = rows.numbers("conditions")
+        self.observation_labels = rows.labels
+        own = np.arange(len(self.observed)), self.observation_labels
+        self.case_index, self.case_labels = own if groups is None else rows.categories("groups")
 
-        self.conditions, self.condition_names = (
-            (np.empty((n, 0)), ()) if conditions is None else _table(conditions, "conditions", "d")
-        )
-        if len(self.conditions) != n:
-            raise ValueError(
-                f"conditions has {len(self.conditions)} rows and observed has {n}; pass one row "
-                "of conditions per observation."
-            )
+        columns = dict(zip(self.condition_names, self.conditions.T, strict=True))
+        space = read_space(inputs, columns, condition_bounds, scales, whole_numbers)
+        self.lower, self.upper, self.scales = space.lower, space.upper, space.scales
+        self.whole_numbers = tuple(self.point_names[k] for k in space.whole)
 
-        if not isinstance(bounds, Mapping) or not bounds:
-            raise ValueError(f"bounds={bounds!r} is not valid; pass {{name: (low, high), ...}}.")
-        self.input_names = tuple(map(str, bounds))
-        _check_names(self.input_names + self.condition_names + self.output_names)
-        box = [_interval(limits, f"bounds[{name!r}]") for name, limits in bounds.items()]
-        if all(low == high for low, high in box):
-            raise ValueError(f"bounds={bounds!r} fixes every input; give one a range, low < high.")
-        box += _condition_box(condition_bounds, self.condition_names, self.conditions)
-        defaults = ["linear"] * len(bounds)
-        defaults += map(_condition_scale, self.conditions.T, box[len(bounds) :])
-        self.scales = _scales(scales, dict(zip(self.point_names, defaults, strict=True)), box)
-        self.lower, self.upper = np.array(box).T.copy()
-
-        self.prior = self._checked_prior(prior)
-        self.noise_sd, self.noise_prior = self._checked_noise(noise_sd, index)
-        self.case_index, self.case_labels = (
-            (np.arange(n), self.observation_labels) if groups is None else _groups(groups, n)
+        self.prior = prior_of(prior, self.input_names, self.varying_names)
+        check_within(self.prior, self.varying_names, self.varying_scales, *self.input_box)
+        self.noise_sd, self.noise_prior = read_noise(
+            noise_sd, self.observed, self.output_names, rows
         )
         if not isinstance(truncated, bool | np.bool_):
             raise ValueError(f"truncated={truncated!r} is not valid; pass True or False.")
@@ -148,7 +143,8 @@ class InverseProblem(Immutable):
 
     @property
     def space(self) -> Space:
-        return Space(self.lower, self.upper, self.scales)
+        whole = tuple(map(self.point_names.index, self.whole_numbers))
+        return Space(self.lower, self.upper, self.scales, whole)
 
     @property
     def working_conditions(self) -> np.ndarray:
@@ -170,77 +166,8 @@ class InverseProblem(Immutable):
         return self.space.to_unit(points)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        """Map points of the unit cube to natural units, never leaving the box by rounding."""
+        """Map points of the unit cube to natural points in the box, whole where they must be."""
         return self.space.from_unit(unit)
-
-    def _checked_prior(self, prior: NIWPrior) -> NIWPrior:
-        if not isinstance(prior, NIWPrior):
-            raise TypeError(f"prior={prior!r} is not an NIWPrior; see NIWPrior.from_expert.")
-        q = len(self.input_names)
-        if prior.mu.size not in (q, self.varying.size):
-            raise ValueError(
-                f"prior describes {prior.mu.size} inputs and bounds has {q}; give both the same."
-            )
-        described = self.input_names if prior.mu.size == q else self.varying_names
-        prior = restricted(prior, described, self.varying_names)
-        low, high = self.input_box
-        law = prior.marginal("X")
-        inside = law.cdf(high) - law.cdf(low)
-        for k, (name, scale) in enumerate(
-            zip(self.varying_names, self.varying_scales, strict=True)
-        ):
-            where = f"mean {prior.mu[k]:.4g} for {name!r}, whose bounds are"
-            box = f"({low[k]:.4g}, {high[k]:.4g})"
-            if scale != "linear" and not low[k] <= prior.mu[k] <= high[k]:
-                raise ValueError(
-                    f"prior has the {where} {box} on its {scale!r} scale; state the prior "
-                    "on that scale (see pmi.delta_method), and the bounds in natural units."
-                )
-            if scale != "linear" and inside[k] < 0.5:
-                warnings.warn(
-                    f"prior has only {inside[k]:.0%} of its mass for {name!r} inside the bounds; "
-                    f"its sd belongs on the {scale!r} scale too (see pmi.delta_method).",
-                    stacklevel=3,
-                )
-            elif inside[k] < 0.05:
-                warnings.warn(
-                    f"prior has the {where} {box}, and only {inside[k]:.1%} of its mass inside "
-                    "them; check the units and the order of the inputs.",
-                    stacklevel=3,
-                )
-        return prior
-
-    def _checked_noise(self, noise: Any, index: Any) -> tuple[np.ndarray, NoisePrior | None]:
-        n, p = self.observed.shape
-        if isinstance(noise, NoisePrior):
-            median = _per_output(noise.median, self.output_names, "noise_sd.median")
-            log_sd = _per_output(noise.log_sd, self.output_names, "noise_sd.log_sd")
-            return np.tile(median, (n, 1)), NoisePrior(frozen(median), frozen(log_sd))
-        if hasattr(noise, "owner") or hasattr(noise, "rvs"):
-            raise TypeError(
-                f"noise_sd={noise!r} is a distribution; pass pmi.NoisePrior(median, log_sd), or "
-                "write the model by hand to use any PyMC variable."
-            )
-        by_output = isinstance(noise, Mapping) or (
-            isinstance(noise, pd.Series) and set(map(str, noise.index)) == set(self.output_names)
-        )
-        if not by_output:
-            rows = as_floats(noise, "noise_sd", allow_nan=True)
-            by_output = rows.shape != (n, p) and (p > 1 or rows.shape != (n,))
-        if by_output:
-            return np.tile(_per_output(noise, self.output_names, "noise_sd"), (n, 1)), None
-        if index is not None:
-            common_index(observed=pd.Series(0, index), noise_sd=noise)
-        if isinstance(noise, pd.DataFrame) and set(map(str, noise)) & set(self.output_names):
-            rows = as_floats(
-                by_name(noise, self.output_names, "noise_sd"), "noise_sd", allow_nan=True
-            )
-        rows = rows.reshape(n, p)
-        # Noise that was not stated is harmless where nothing was measured.
-        unused = np.isnan(self.observed) & ~(rows > 0)
-        typical = np.where(rows > 0, rows, 0).max(axis=0)
-        table = pd.DataFrame(np.where(unused, typical, rows), index, list(self.output_names))
-        return as_positive(table, "noise_sd"), None
 
     def __repr__(self) -> str:
         return (
@@ -252,117 +179,3 @@ class InverseProblem(Immutable):
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, InverseProblem):
         raise TypeError(f"problem is a {type(problem).__name__}; pass a pmi.InverseProblem.")
-
-
-def _table(
-    value: Any, name: str, prefix: str, allow_nan: bool = False
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    array = as_floats(value, name, allow_nan=allow_nan)
-    if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(f"{name} has shape {array.shape}; pass one row per observation.")
-    array = array.reshape(len(array), -1)
-    if isinstance(value, pd.DataFrame):
-        return array, tuple(map(str, value.columns))
-    if isinstance(value, pd.Series) and value.name is not None:
-        return array, (str(value.name),)
-    width = array.shape[1]
-    return array, (prefix,) if width == 1 else tuple(f"{prefix}{k + 1}" for k in range(width))
-
-
-def _labels(index: pd.Index) -> pd.Index:
-    """Numbers stay; anything else becomes text, which netCDF can always store."""
-    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
-        return pd.Index(index.to_numpy())
-    return pd.Index([str(label) for label in index], dtype=object)
-
-
-def _check_names(names: tuple[str, ...]) -> None:
-    for name in names:
-        if names.count(name) > 1 or name in RESERVED_NAMES:
-            raise ValueError(
-                f"The name {name!r} is taken; give every input, condition and output its own "
-                f"name, other than {', '.join(RESERVED_NAMES)}."
-            )
-
-
-def _interval(limits: Any, name: str) -> tuple[float, float]:
-    pair = as_floats(limits, name)
-    if pair.shape != (2,) or pair[0] > pair[1]:
-        raise ValueError(
-            f"{name}={limits!r} is not valid; pass (low, high) with low < high, or equal to fix it."
-        )
-    return pair[0], pair[1]
-
-
-def _subset(given: Any, names: Sequence[str], name: str) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping) or not set(map(str, given)) <= set(names):
-        raise ValueError(f"{name}={given!r} is not valid; pass a dict with keys among {names}.")
-    return {str(key): value for key, value in given.items()}
-
-
-def _condition_scale(column: np.ndarray, box: tuple[float, float]) -> str:
-    """Responses usually bend most where such a condition is low, and most observations are."""
-    low, high = box
-    if low <= 0 or np.ptp(column) < 9 * column.min():
-        return "linear"
-    # Take the scale on which the median lies nearer the middle.
-    position = np.median(column)
-    linear, log = (position - low) / (high - low), np.log(position / low) / np.log(high / low)
-    return "log" if abs(log - 0.5) < abs(linear - 0.5) - 0.1 else "linear"
-
-
-def _scales(
-    given: Any, defaults: dict[str, str], box: list[tuple[float, float]]
-) -> tuple[Scale, ...]:
-    names = tuple(defaults)
-    stated = defaults | _subset(given, names, "scales")
-    scales = tuple(parse_scale(stated[name], f"scales[{name!r}]") for name in names)
-    for name, scale, (low, high) in zip(names, scales, box, strict=True):
-        least, most = support(scale)
-        if low <= least or high >= most:
-            raise ValueError(
-                f"bounds[{name!r}]=({low}, {high}) does not suit the scale {scale!r}; keep the "
-                f"bounds strictly between {least} and {most}."
-            )
-    return scales
-
-
-def _condition_box(
-    given: Any, names: Sequence[str], conditions: np.ndarray
-) -> list[tuple[float, float]]:
-    stated = _subset(given, names, "condition_bounds")
-    box = []
-    for name, column in zip(names, conditions.T, strict=True):
-        low, high = column.min(), column.max()
-        if name in stated:
-            label = f"condition_bounds[{name!r}]"
-            least, most = _interval(stated[name], label)
-            if low < least or high > most:
-                raise ValueError(
-                    f"{label}={stated[name]!r} leaves out observed conditions; widen it to cover "
-                    f"({low}, {high})."
-                )
-            low, high = least, most
-        box.append((low, high))
-    return box
-
-
-def _per_output(value: Any, names: Sequence[str], name: str) -> np.ndarray:
-    array = as_positive(by_name(value, names, name), name)
-    if array.shape not in ((), (len(names),)):
-        raise ValueError(
-            f"{name} has shape {array.shape}; pass one number, one per output ({len(names)}), or "
-            "for known noise one per observation and output."
-        )
-    return np.broadcast_to(array, len(names)).copy()
-
-
-def _groups(groups: Any, n: int) -> tuple[np.ndarray, pd.Index]:
-    if np.ndim(groups) != 1 or len(groups) != n:
-        raise ValueError(f"groups has shape {np.shape(groups)}; pass {n} labels, one per row.")
-    codes, labels = pd.factorize(pd.Series(groups))
-    if (codes < 0).any():
-        raise ValueError(f"groups has no label at position {np.argmin(codes)}; label every row.")
-    return codes.astype(np.int64), _labels(pd.Index(labels))

@@ -48,7 +48,10 @@ def test_names_box_and_immutability():
         ({"observed": [np.nan] * 3}, "no value for 'y'"),
         ({"observed": {"a": [1, 2, 3], "b": [1]}}, "columns of the lengths"),
         ({"observed": []}, r"observed has shape \(0,\)"),
-        ({"conditions": TABLE[["level"]]}, "conditions holds nan in column 'level', row w"),
+        (
+            {"conditions": {"rain": TABLE["level"]}, "groups": [1, 2, 3]},
+            "nan in column 'rain', row w",
+        ),
         ({"conditions": pd.date_range("2020", periods=3)}, "conditions holds"),
         ({"bounds": {"k": (9, 1)}}, r"bounds\['k'\]=\(9, 1\).*low < high"),
         ({"bounds": {"flow": (1, 9)}}, "'flow' is taken"),
@@ -106,7 +109,7 @@ def test_missing_values_in_any_spelling():
 
 @given(st.floats(0, 1), st.sampled_from(["linear", "log", ("logit", 0, 10)]))
 def test_unit_cube_round_trip(u, scale):
-    problem = make(scales={"k": scale})
+    problem = make(scales={"k": scale}, whole_numbers=[])
     np.testing.assert_allclose(problem.to_unit(problem.from_unit(np.full(2, u))), u, atol=1e-12)
 
 
