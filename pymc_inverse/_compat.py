@@ -61,10 +61,14 @@ def step_request() -> StepRequest | None:
     )
 
 
-def computing_log_likelihood() -> bool:
-    """Whether a logp is being built for `pm.compute_log_likelihood`, which does not say so."""
-    call = _caller("pymc.stats.log_density", "compute_log_density")
-    return call is not None and call.get("kind") == "likelihood"
+def computing_log_likelihood(op: Any) -> bool:
+    """Whether `pm.compute_log_likelihood` wants the logp of this Op's own variable.
+
+    It does not say so, and asks in the same way as a sampler, or a mixture that holds the Op.
+    """
+    call = _caller("pymc.stats.log_density", "compute_log_density") or {}
+    wanted = call.get("vars", ()) if call.get("kind") == "likelihood" else ()
+    return any(rv.owner.op == op for rv in wanted)
 
 
 def numba_is_pickling() -> bool:

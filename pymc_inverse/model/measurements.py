@@ -122,7 +122,7 @@ def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: 
     else:
         mean, spread = SimulatorOp(response)(points)
     gap, noise = (y - measured(problem, mean)).ravel(), noise_sd.ravel() ** 2
-    pointwise = computing_log_likelihood()
+    pointwise = computing_log_likelihood(op)
     if op.study.joint and not pointwise:
         logp = 0.0
         for own, factor in _factors(problem, spread, noise):

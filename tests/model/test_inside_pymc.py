@@ -175,6 +175,20 @@ def test_pointwise_terms_leave_one_value_out(error, missing):
     assert model.logp([model["y"]], sum=False)[0].ndim == 0
 
 
+def test_a_density_built_on_measurements_keeps_their_whole_logp():
+    def tempered(y, X):
+        return pm.logp(pmi.Measurements.dist(X, problem=PROBLEM, emulator=curved), y) / 2
+
+    X = np.full((5, 2), 0.4)
+    with pm.Model():
+        free = pm.Flat("X", shape=X.shape)
+        pm.CustomDist("y", free, logp=tempered, observed=PROBLEM.observed, signature="(g,q)->(g,q)")
+        idata = make_trace({"posterior": dataset(PROBLEM, {"X": X[None, None]}, DIMS)})
+        got = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["y"]
+    expected = stats.norm.logpdf(PROBLEM.observed, curved(X, PROBLEM.conditions), 0.05).sum() / 2
+    assert got.item() == pytest.approx(expected)
+
+
 class Locked:
     def __init__(self):
         self.lock = threading.Lock()
