@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
+from pymc_inverse.campaign.record import Record
+from pymc_inverse.campaign.rounding import Rounding
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = [
@@ -63,3 +65,22 @@ def test_formats_that_cannot_serve_the_bounds_cost_no_run(tmp_path, field, messa
     with pytest.raises(ValueError, match=message):
         pmi.calibrate(PROBLEM, simulator, budget=7, **OPTIONS)
     assert not seen
+
+
+def test_a_fixed_input_and_a_whole_number_keep_their_values_when_points_move(tmp_path):
+    problem = pmi.InverseProblem(
+        np.ones((3, 2)),
+        conditions={"d": [1, 2, 3]},
+        noise_sd=0.1,
+        bounds={"a": (0, 1), "b": (0.6, 0.6)},
+        prior=pmi.NIWPrior.from_expert(0.5, 0.1),
+    )
+    simulator, _ = program(tmp_path, "{{a:d}}", "{{b:.3e}}", "{{d:.2f}}")
+    chosen = [Record(k, [0.1, 0.6, 2.0], [0.1, 0.6, 2.0], "initial") for k in range(6)]
+    points = [record.point for record in Rounding(problem, simulator).place(chosen, [])]
+    assert sorted(points) == [[a, 0.6, d] for a in (0, 1) for d in (1, 2, 3)]
+    campaign = pmi.Campaign(problem, random_seed=0)
+    campaign.tell(campaign.ask(3).astype("float32"), np.ones((3, 2)))
+    assert campaign.runs["status"].tolist() == ["done"] * 3
+    with pytest.raises(ValueError, match=r"'b' as .* too coarse"):
+        Rounding(problem, program(tmp_path, "{{a}}", "{{b:d}}", "{{d}}")[0])
