@@ -71,7 +71,7 @@ def core_op(graph: Any) -> Any:
     return getattr(op, "scalar_op", getattr(op, "core_op", op))
 
 
-def _kind(function: Callable) -> type:
+def _kind(function: Callable) -> type[Any]:
     """The class of a function's Op, whose module differs between versions of PyTensor."""
     return type(core_op(function(pt.matrix())))
 
