@@ -18,7 +18,7 @@ from scipy import special
 
 import pymc_inverse as pmi
 from examples import green_river, toy
-from pymc_inverse.diagnostics.checks import CHECKS, chains, model
+from pymc_inverse.diagnostics.checks import CHECKS, chains, model, reach
 from pymc_inverse.problem.scales import to_natural, to_working
 
 from . import problems
@@ -27,6 +27,8 @@ from .common import print_table, run_jobs
 # The checks were tuned on seeds below the first.
 SEEDS = range(1000, 1100)
 CHAINS = {"chains": 1, "cores": 1, "draws": 200, "max_draws": 200, "tune": 60}
+# With fewer effective draws, Monte Carlo error could pass for a shift.
+MIN_ESS = 25
 
 
 @dataclass(frozen=True)
@@ -216,12 +218,15 @@ def replicate(name, kind, seed):
     result = fit(name, kind, seed)
     draws = np.hstack([result.draws.m, np.log(np.einsum("skk->sk", result.draws.C)) / 2])
     found = {"mean": draws.mean(axis=0).tolist(), "sd": draws.std(axis=0).tolist()}
+    found["ess"] = result.convergence.ess_bulk
     if kind == "sound":
         # The chains are cut short on purpose, so their check is left out.
         others = [check for check in CHECKS if check not in (model.check, chains.check)]
         failed = [check for check in others if not all(f.fine for f in result.findings([check]))]
         found["others"] = [check.__module__.rpartition(".")[2] for check in failed]
         found["warned"] = bool(model.serious(result))
+    elif result.findings([reach.check]):
+        return found | {"checks": [*objections(result), "reach"]}
     return found | {"checks": objections(result)}
 
 
@@ -265,7 +270,8 @@ def print_false_alarms(results):
 def print_power(results):
     outcomes = defaultdict(list)
     for (name, kind, seed), one in results.items():
-        if kind != "sound" and (sound := results.get((name, "sound", seed))):
+        sound = results.get((name, "sound", seed))
+        if kind != "sound" and sound and min(one["ess"], sound["ess"]) >= MIN_ESS:
             shift = (np.abs(np.subtract(one["mean"], sound["mean"])) / sound["sd"]).max()
             outcomes[kind, name].append((shift, bool(one["checks"]), KINDS[kind] in one["checks"]))
     rows = []
@@ -277,6 +283,10 @@ def print_power(results):
             rows.append([kind.capitalize(), name, *rates, rate(named[shift >= 1])])
     header = ["Shift below 1", "1 to 2", "2 or more", "1 or more", "The same, by its own check"]
     print_table(["Misfit", "Problem", *header], rows)
+    spoilt = sum(kind != "sound" for _, kind, _ in results)
+    print(
+        f"{sum(map(len, outcomes.values()))} of {spoilt} pairs have an ESS of {MIN_ESS} or more.\n"
+    )
 
 
 def all_jobs():

@@ -8,7 +8,7 @@ from ..residuals.wording import listed
 from . import noise_size, outliers, patterns, shape, spread
 
 # An objection with a smaller p-value is worth a warning.
-SERIOUS = 0.002
+SERIOUS = 0.005
 
 JUDGES = {
     "outliers": outliers.judge,
@@ -23,16 +23,12 @@ EXPLAINED_BY = {"spread": ("pattern",), "shape": ("pattern", "spread")}
 
 def verdicts(fit: Fit) -> dict[str, Verdict]:
     """Those of the checks that apply."""
-    found: dict[str, Verdict] = {}
-    for name, judge in JUDGES.items():
-        causes = [found[cause] for cause in EXPLAINED_BY.get(name, ()) if cause in found]
-        with np.errstate(all="ignore"):
-            verdict = judge(fit.residuals)
-        if verdict and not any(
-            not c.fine and (verdict.fine or c.p_value < max(verdict.p_value, SERIOUS))
-            for c in causes
-        ):
-            found[name] = verdict
+    with np.errstate(all="ignore"):
+        found = {name: one for name, judge in JUDGES.items() if (one := judge(fit.residuals))}
+    for name, causes in EXPLAINED_BY.items():
+        objections = [found[c].p_value for c in causes if c in found and not found[c].fine]
+        if name in found and min(objections, default=1) < max(found[name].p_value, SERIOUS):
+            del found[name]
     return found
 
 

@@ -11,10 +11,11 @@ from scipy import special
 
 from ..residuals import Residuals, Verdict
 from ..residuals.axes import Axis, axes_of, waves
-from ..residuals.split import NOISE_WEIGHT, SIZE_WEIGHT
+from ..residuals.split import M_WEIGHT, NOISE_WEIGHT
 from ..residuals.wording import chance, emulator_caveat, listed
 
-LEVEL = 0.03
+# The tests overlap, so sound data fail about half as often as this.
+LEVEL = 0.05
 # The numbers of cosines in the curves that are tried, and the fewest values for each cosine.
 SIZES, VALUES_PER_WAVE = (1, 2, 4, 8, 16), 3
 MIN_VALUES = 6
@@ -23,7 +24,7 @@ MIN_SHIFT = 0.5
 # Inputs and outputs whose shifts the data confuse beyond this correlation are tested as one.
 SAME = 0.95
 # Added to each term's variance: what little is left of a term that m can mimic is mostly curvature.
-RIDGE = 0.05
+RIDGE = 0.03
 
 
 class Curve(NamedTuple):
@@ -31,11 +32,16 @@ class Curve(NamedTuple):
 
     subject: str
     places: np.ndarray  # (k,): where on the axis each residual lies
-    residual: np.ndarray  # (k,)
+    raw: np.ndarray  # (k,): the residuals
+    bias: np.ndarray  # (k,): their mean in simulated data
     basis: np.ndarray  # (k, terms)
     information: np.ndarray  # (terms, terms): the covariance of basis' residual
     overlap: np.ndarray  # (terms, q): its covariance with the score of m
     population: np.ndarray  # (terms,): the part of its variance that is due to C
+
+    @property
+    def residual(self) -> np.ndarray:
+        return self.raw - self.bias
 
 
 class Pattern(NamedTuple):
@@ -116,7 +122,8 @@ def _of_outputs(residuals: Residuals, axis: Axis) -> Iterator[Curve]:
         yield Curve(
             f"The residuals of {residuals.problem.output_names[j]!r} follow",
             axis.values[rows],
-            (split.z[:, j] - copies.z[..., j].mean(axis=0))[rows],
+            split.z[rows, j],
+            copies.z[:, rows, j].mean(axis=0),
             basis,
             information,
             columns.T @ split.lever[:, j],
@@ -133,14 +140,15 @@ def _of_inputs(residuals: Residuals, axis: Axis, inputs: dict[int, list[str]]) -
     places = np.round(means[cases] / step) * step
     if (basis := _basis(places)) is None:
         return
-    score = (split.score - residuals.replicates.score.mean(axis=0))[cases]
+    bias = residuals.replicates.score.mean(axis=0)
     for k, names in inputs.items():
         direction = np.linalg.inv(split.parameters.root)[:, k]
         overlap = split.information[cases] @ direction
         yield Curve(
             f"The input {' or '.join(names)} follows",
             places,
-            score @ direction,
+            split.score[cases] @ direction,
+            bias[cases] @ direction,
             basis,
             (basis.T * (overlap @ direction)) @ basis,
             basis.T @ overlap,
@@ -150,34 +158,56 @@ def _of_inputs(residuals: Residuals, axis: Axis, inputs: dict[int, list[str]]) -
 
 def _test(residuals: Residuals, axis: Axis, curve: Curve) -> Iterator[Pattern]:
     """A test for each size of curve, with m and the curve's constant left free."""
-    split, copies, q = residuals.split, residuals.replicates, curve.overlap.shape[1]
-    of_m = (split.score - copies.score.mean(axis=0)).sum(axis=0)
-    score = np.append(of_m, curve.basis.T @ curve.residual) / np.sqrt(copies.inflation)
+    split, q = residuals.split, curve.overlap.shape[1]
     own = curve.information + RIDGE * np.diag(curve.information.diagonal())
     information = np.block([[split.information.sum(axis=0), curve.overlap.T], [curve.overlap, own]])
-    gains = _gains(score, information)[q + 1 :]
-    # The variances were fitted to these same residuals, which bounds what a curve can explain.
+    raw = np.append(split.score.sum(axis=0), curve.basis.T @ curve.raw)
+    bias = np.append(
+        residuals.replicates.score.mean(axis=0).sum(axis=0), curve.basis.T @ curve.bias
+    )
+    # Taking the bias away changes the variance, to which C and the noise were fitted.
+    scale = np.linalg.norm(curve.raw) / max(np.linalg.norm(curve.residual), 1e-300)
+    # The raw score misleads with many data, and the corrected one with few, so both must agree.
+    scores = np.array([(raw - bias) * scale, raw * (scale if residuals.problem.truncated else 1)])
+    free, gains = np.split(_gains(scores, information), [q + 1], axis=1)
+
     share = curve.population[1:].cumsum() / curve.information.diagonal()[1:].cumsum().clip(1e-300)
-    n_cases = max(split.seen.any(axis=1).sum(), 1)
-    rank = max(split.seen.sum() / n_cases, 1)
-    population_df = n_cases - 1 + residuals.refit.prior_weight * (1 - 1 / rank) + SIZE_WEIGHT
-    noise_df = split.precision.sum() + NOISE_WEIGHT
-    df = 1 / (share**2 / population_df + (1 - share) ** 2 / noise_df)
-    sizes = {min(size, gains.size) for size in SIZES if size < 1.5 * gains.size + 1}
-    for size in sorted(sizes):
-        terms, explained = np.isfinite(gains[:size]).sum(), np.nansum(gains[:size])
-        if 0 < terms < (total := df[size - 1]):
-            p_value = special.betainc((total - terms) / 2, terms / 2, max(1 - explained / total, 0))
+    df, excess = _freedom(residuals, share)
+    most = gains.shape[1]
+    for size in sorted({min(size, most) for size in SIZES if size < 1.5 * most + 1}):
+        terms, total = np.isfinite(gains[0, :size]).sum(), df[size - 1]
+        if 0 < terms < total:
+            explained = np.nansum(gains[:, :size], axis=1).min()
+            available = max(total * excess - share[size - 1] * np.nansum(free[1, :q]), total / 2)
+            left = max(1 - explained / available, 0)
+            p_value = special.betainc((total - terms) / 2, terms / 2, left)
             yield Pattern(p_value, axis, curve, size, explained)
 
 
-def _gains(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+def _freedom(residuals: Residuals, share: np.ndarray) -> tuple[np.ndarray, float]:
+    """The degrees of freedom of variances of which C makes up `share`, and the χ² for each.
+
+    The variances were fitted to these same residuals, which bounds what a curve can explain.
+    """
+    split = residuals.split
+    n_cases = max(split.seen.any(axis=1).sum(), 1)
+    rank = max(split.seen.sum() / n_cases, 1)
+    on_m = np.linalg.eigvalsh(split.information.sum(axis=0)).clip(0)
+    spent = (on_m / (on_m + M_WEIGHT)).sum()
+    population = max(n_cases - spent / rank + residuals.refit.prior_weight * (1 - 1 / rank), 1)
+    noise = split.precision.sum() + NOISE_WEIGHT
+    excess = (split.r * split.residual).sum() / max(split.used.sum() - spent, 1)
+    return 1 / (share**2 / population + (1 - share) ** 2 / noise), max(excess, 1)
+
+
+def _gains(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     """The χ² that each term adds to those before it; NaN if it is a combination of them."""
-    gains, least = np.full(score.size, np.nan), 1e-4 * information.diagonal()
-    for k in range(score.size):
+    gains, least = np.full(scores.shape, np.nan), 1e-4 * information.diagonal()
+    for k in range(len(information)):
         if information[k, k] > max(least[k], 1e-200):
-            gains[k], column = score[k] ** 2 / information[k, k], information[k] / information[k, k]
-            score = score - column * score[k]
+            gains[:, k] = scores[:, k] ** 2 / information[k, k]
+            column = information[k] / information[k, k]
+            scores = scores - column * scores[:, k, None]
             information = information - column[:, None] * information[k]
     return gains
 
@@ -190,8 +220,8 @@ def _text(residuals: Residuals, pattern: Pattern, p_value: float) -> str:
         axis.place(residuals.problem, curve.places[k]) for k in (smooth.argmax(), smooth.argmin())
     )
     cure = (
-        "Look for a drift or for batches; pass the cause as a condition that the simulator uses, "
-        "or fit the periods apart."
+        "Unless you sorted the rows, look for a drift or for batches; pass the cause as a "
+        "condition that the simulator uses, or fit the periods apart."
         if axis.name is None
         else f"Add the missing effect to the simulator, or fit a narrower range of {axis.name!r}."
     )

@@ -81,7 +81,7 @@ def _compare(direction: Direction, rng: np.random.Generator) -> tuple[np.ndarray
     size = min(n, MAX_SAMPLE)
     error = l_ratios(rng.choice(pool, (N_SAMPLES, size))).std(axis=0)
     gap = l_ratios(direction.observed) - l_ratios(pool)
-    return gap, gap / (error * np.sqrt(size / n + size / pool.size))
+    return gap, gap / (error * np.sqrt(size / n + 2 * size / pool.size))
 
 
 def l_ratios(samples: np.ndarray) -> np.ndarray:

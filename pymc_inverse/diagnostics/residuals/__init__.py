@@ -11,7 +11,7 @@ from .inputs import one_draw
 from .replicates import Replicates
 from .screening import emulator_share, screen
 from .shared_error import without_shared_error
-from .split import Parameters, Refit
+from .split import CutOff, Parameters, Refit
 from .tangents import Tangents
 
 
@@ -40,7 +40,8 @@ class Residuals:
         rng, measured = np.random.default_rng(0), ~np.isnan(problem.observed)
         root, unchanged = np.linalg.cholesky(draws.C.mean(axis=0)), np.ones(measured.shape[1])
         start = Parameters(draws.m.mean(axis=0), root, unchanged)
-        self.refit = Refit(start, problem.prior, len(noise_draws(draws.idata, problem)) == 1)
+        noise_known = len(noise_draws(draws.idata, problem)) == 1
+        self.refit = Refit(start, problem.prior, CutOff.of(problem, start, rng), noise_known)
 
         noise = noise_of(draws.idata, problem) ** 2
         whole = self.refit(Tangents.at(study, one_draw(draws, rng), noise, measured))

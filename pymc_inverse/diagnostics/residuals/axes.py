@@ -20,7 +20,7 @@ class Axis(NamedTuple):
     def place(self, problem: InverseProblem, value: float) -> str:
         if self.name is None:
             return f"row {problem.observation_labels[round(value)]}"
-        return f"{self.name} = {float(f'{value:.3g}'):g}"
+        return f"{self.name} = {value:g}"
 
 
 def axes_of(problem: InverseProblem) -> list[Axis]:
@@ -42,6 +42,13 @@ def positions(values: np.ndarray) -> np.ndarray:
 
 
 def waves(values: np.ndarray, most: int) -> np.ndarray:
-    """A constant, then ever faster cosines of the ranks, so the values' scale does not matter."""
+    """A constant, then ever faster cosines, of values that are not all equal.
+
+    Their argument is half rank and half distance, which resolves both crowded and sparse ranges.
+    """
+    scales = [values, np.log(values)] if values.min() > 0 else [values]
+    ranks = positions(values)
+    distances = [(scale - scale.min()) / (np.ptp(scale) or 1) for scale in scales]
+    distance = min(distances, key=lambda unit: np.abs(unit - ranks).sum())
     size = min(most, np.unique(values).size - 1)
-    return np.cos(np.pi * positions(values)[:, None] * np.arange(size + 1))
+    return np.cos(np.pi * (ranks + distance)[:, None] / 2 * np.arange(size + 1))

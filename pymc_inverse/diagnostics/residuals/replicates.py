@@ -1,7 +1,8 @@
 """What the residuals look like when the model is right.
 
 Curvature and the bounds shift and skew the between-case residuals. Simulated cases, put through
-the same steps, show by how much.
+the same steps, show by how much. They come in mirrored pairs, whose mean has no Monte Carlo error
+where H is linear.
 """
 
 from dataclasses import dataclass
@@ -13,10 +14,10 @@ from ...problem.box import draw_within
 from .split import Split
 from .tangents import Cases, Tangents, linearise
 
-# Copies of the study: enough for this many cases in all, within these limits.
-N_CASES, N_COPIES = 1500, (8, 100)
+# Pairs of copies of the study: enough for this many cases in all, within these limits.
+N_CASES, N_PAIRS = 1500, (4, 50)
 # The most slopes that are held at once.
-MAX_NUMBERS = 500_000
+MAX_NUMBERS = 250_000
 
 
 @dataclass(frozen=True)
@@ -30,32 +31,32 @@ class Replicates:
         cls, study: Study, split: Split, m: np.ndarray, C: np.ndarray, rng: np.random.Generator
     ) -> "Replicates":
         """Draw the cases from N(m, C) within the bounds, and judge them as `split` does."""
-        copies = int(np.clip(N_CASES // len(split.score), *N_COPIES))
+        pairs = int(np.clip(N_CASES // len(split.score), *N_PAIRS))
         block = max(MAX_NUMBERS // split.P.size, 1)
         parts = [
-            _simulate(study, split, m, C, min(block, copies - done), rng)
-            for done in range(0, copies, block)
+            _simulate(study, split, m, C, min(block, pairs - done), rng)
+            for done in range(0, pairs, block)
         ]
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
-    @property
-    def inflation(self) -> float:
-        """The factor on a residual's variance when the copies' mean is subtracted from it."""
-        return 1 + 1 / len(self.z)
-
 
 def _simulate(
-    study: Study, split: Split, m: np.ndarray, C: np.ndarray, copies: int, rng: np.random.Generator
+    study: Study, split: Split, m: np.ndarray, C: np.ndarray, pairs: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    real, (n_cases, q) = split.tangents, split.score.shape
-    size = copies * n_cases
-    x = draw_within(np.tile(m, (size, 1)), np.tile(C, (size, 1, 1)), *study.problem.input_box, rng)
+    real, (n_cases, q), (low, high) = split.tangents, split.score.shape, study.problem.input_box
+    size, copies = pairs * n_cases, 2 * pairs
+    x = draw_within(np.tile(m, (size, 1)), np.tile(C, (size, 1, 1)), low, high, rng)
+    inside = ((2 * m - x >= low) & (2 * m - x <= high)).all(axis=1, keepdims=True)
+    x = np.vstack([x, np.where(inside, 2 * m - x, x)])
     points = study.row_points(x.reshape(copies, n_cases, q))
     _, _, slope, finite = linearise(study, points.reshape(-1, points.shape[-1]))
+    sd = np.sqrt(real.noise * split.parameters.noise_factor + real.error)
+    gap = rng.normal(0, np.tile(sd, (pairs, 1)))
+
     noise, error, used = (np.tile(a, (copies, 1)) for a in (real.noise, real.error, real.used))
-    gap = rng.normal(0, np.sqrt(noise * split.parameters.noise_factor + error))
     cases = Cases.of((real.cases.index + n_cases * np.arange(copies)[:, None]).ravel())
-    copy = Split(Tangents(cases, x, gap, slope, noise, error, used & finite), split.parameters)
+    tangents = Tangents(cases, x, np.vstack([gap, -gap]), slope, noise, error, used & finite)
+    copy = Split(tangents, split.parameters)
     return tuple(
         a.reshape(copies, -1, *a.shape[1:]) for a in (copy.z, copy.score, copy.information)
     )

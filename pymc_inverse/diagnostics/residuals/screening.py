@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ...emulator.study import Study
-from .split import NOISE_WEIGHT, SIZE_WEIGHT, Refit, Split
+from .split import M_WEIGHT, NOISE_WEIGHT, SIZE_WEIGHT, Refit, Split
 from .tangents import Tangents
 
 # The chance of naming anything in sound data.
@@ -40,7 +40,7 @@ class Suspects:
         """Judge `tangents` by the parameters of `fitted`, allowing for their uncertainty."""
         split = fitted if tangents is fitted.tangents else Split(tangents, fitted.parameters)
         cases, used, q = split.cases, split.used, fitted.score.shape[1]
-        m_covariance = np.linalg.inv(fitted.information.sum(axis=0) + 0.1 * np.eye(q))
+        m_covariance = np.linalg.inv(fitted.information.sum(axis=0) + M_WEIGHT * np.eye(q))
         df = _population_df(split, fitted, prior_weight)
 
         precision = np.where(used, split.precision, 1)

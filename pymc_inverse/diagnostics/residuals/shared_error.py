@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 
 from ...emulator.predictor import covariance
 from ...emulator.study import Study
-from .split import Refit, Split
+from .split import M_WEIGHT, Refit, Split
 from .tangents import Tangents
 
 # The rows on which Φ is built, per output; fewer where Φ would hold more numbers than this.
@@ -43,7 +43,9 @@ def _draw(features: np.ndarray, rest: Split, rng: np.random.Generator) -> np.nda
     precision = flat.T @ rest.solve(columns).reshape(n * p, -1)
     values, vectors = np.linalg.eigh(precision)
     precision = (vectors * values.clip(1e-12 * values[-1])) @ vectors.T
-    root = np.linalg.cholesky(precision + np.diag(np.where(np.arange(len(values)) < size, 1, 0.1)))
+    root = np.linalg.cholesky(
+        precision + np.diag(np.where(np.arange(len(values)) < size, 1, M_WEIGHT))
+    )
     half = solve_triangular(root, flat.T @ rest.residual.ravel(), lower=True)
     return solve_triangular(root.T, half + rng.standard_normal(half.size))[:size]
 

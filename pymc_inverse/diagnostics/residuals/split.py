@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...problem import InverseProblem
 from ...problem.prior import NIWPrior
 from .tangents import Tangents
 
@@ -21,6 +22,9 @@ FINEST = 1e-10
 NOISE_WEIGHT = 2.0
 # The same for the overall size of the prior's C.
 SIZE_WEIGHT = 0.5
+# And for m, which the data may not inform in every direction.
+M_WEIGHT = 0.1
+N_CUT_DRAWS = 4000
 MAX_STEPS, SETTLED = 20, 0.02
 
 
@@ -97,6 +101,24 @@ class Split:
         return np.einsum("npk,nk->np", columns, by_case[self.cases.index])
 
 
+class CutOff(NamedTuple):
+    """The cases that a truncated population lost to its bounds."""
+
+    number: float
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def of(cls, problem: InverseProblem, start: Parameters, rng: np.random.Generator) -> "CutOff":
+        q, (low, high) = start.m.size, problem.input_box
+        x = start.m + rng.standard_normal((N_CUT_DRAWS * problem.truncated, q)) @ start.root.T
+        lost = x[((x < low) | (x > high)).any(axis=1)]
+        if len(lost) < 2:
+            return cls(0.0, start.m, np.zeros((q, q)))
+        number = len(problem.case_labels) * len(lost) / (len(x) - len(lost) + 1)
+        return cls(number, lost.mean(axis=0), np.atleast_2d(np.cov(lost.T)))
+
+
 class Refit(NamedTuple):
     """Estimates m, C and the noise again, so that data can be left out without sampling again.
 
@@ -107,6 +129,7 @@ class Refit(NamedTuple):
 
     start: Parameters
     prior: NIWPrior
+    cut_off: CutOff
     noise_known: bool
     moves_m: bool = True
 
@@ -128,14 +151,18 @@ class Refit(NamedTuple):
         """Scale each variance by the scatter seen over that expected; far quicker than EM."""
         (m, root, factor), W = split.parameters, split.information
         identity, inverse = np.eye(m.size), np.linalg.inv(root)
-        m_covariance = np.linalg.inv(W.sum(axis=0) + 0.1 * identity)
-        shift = m_covariance @ split.score.sum(axis=0) * self.moves_m
+        lost, away = self.cut_off.number, inverse @ (self.cut_off.mean - m)
+        m_covariance = np.linalg.inv(W.sum(axis=0) + (lost + M_WEIGHT) * identity)
+        shift = m_covariance @ (split.score.sum(axis=0) + lost * away) * self.moves_m
         score, residual = split.score - W @ shift, split.residual - split.lever @ shift
 
         belief = inverse @ self.prior.scale @ inverse.T
         belief *= (m.size * self.prior_weight + SIZE_WEIGHT) / (belief.trace() + SIZE_WEIGHT)
-        scatter = score.T @ score + belief
-        expected = (W - W @ m_covariance @ W).sum(axis=0) + self.prior_weight * identity
+        unseen = inverse @ self.cut_off.covariance @ inverse.T + np.outer(
+            away - shift, away - shift
+        )
+        scatter = score.T @ score + belief + lost * unseen
+        expected = (W - W @ m_covariance @ W).sum(axis=0) + (self.prior_weight + lost) * identity
         stretch = _power(expected, -0.5) @ _power(scatter, 0.5)
 
         found = (split.noise_share * residual**2).sum(axis=0) * factor + NOISE_WEIGHT
