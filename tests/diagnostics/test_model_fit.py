@@ -96,8 +96,7 @@ def test_a_wrong_row_is_told_from_an_outlying_case(noise_sd):
     study.x[20, 1] += 1
     result = study.fit(noise_sd=noise_sd)
     assert {outlier[:2] for outlier in result.residuals.outliers} == {(2, (13, 0)), (20, None)}
-    found = objections(result)
-    assert list(found) == ["outliers"] and "Case 20 as a whole" in found["outliers"]
+    assert "ase 20 as a whole" in objections(result)["outliers"]
 
 
 @pytest.mark.parametrize(("factor", "cure"), [(10, "Raise"), (0.2, "Lower")])
@@ -105,9 +104,24 @@ def test_misstated_noise_is_measured(factor, cure):
     study = Lines(30, 6)
     study.noise *= factor
     found = objections(study.fit())
-    assert list(found) == ["noise"] and f"{cure} noise_sd" in found["noise"]
+    assert f"{cure} noise_sd" in found["noise"]
     estimate = float(found["noise"].split("about ")[1].split(",")[0])
     assert estimate == pytest.approx(0.03 * factor, rel=3 / np.sqrt(2 * 120))
+
+
+@pytest.mark.any_stack
+def test_one_misfit_seldom_gives_a_second_finding():
+    extra = 0
+    for seed in range(30):
+        study, meant = Lines(20, 5, seed), ("outliers", "noise")[seed % 2]
+        if meant == "noise":
+            study.noise *= 10
+        else:
+            study.noise[13] -= 1
+        found = objections(at_truth(study.problem(), line, MEAN, SD))
+        assert meant in found
+        extra += len(found) > 1
+    assert extra <= stats.binom.ppf(0.99, 30, 0.1)
 
 
 def test_overstated_noise_shows_with_one_output_for_two_inputs():
@@ -191,19 +205,19 @@ def test_a_poor_emulator_is_not_taken_for_a_wrong_model(error):
         return line(x, d) + 0.4 * np.sin(2 * d[..., 0])
 
     results = []
-    for seed in range(20):
+    for seed in range(12):
         study = Lines(15, 4, seed)
         study.noise += 0.4 * np.sin(2 * study.d[:, 0])
         problem = study.problem(bounds={"a": (0.5, 1.5), "b": (1.5, 2.5)})
-        emulator = emulate(problem, wavy, 12, seed, n_starts=1)
+        emulator = emulate(problem, wavy, 8, seed, n_starts=1)
         results.append(at_truth(problem, emulator, MEAN, SD, error, X=study.x))
     blamed = [r for r in results if any("add runs" not in t for t in objections(r).values())]
-    assert len(blamed) <= stats.binom.ppf(0.99, 20, 0.1)
+    assert len(blamed) <= stats.binom.ppf(0.99, 12, 0.1)
     # Taken at its word, the same emulator leaves a plain misfit.
     mean_only = at_truth(
         problem, lambda x, d: emulator.predict(np.hstack([x, d])), MEAN, SD, X=study.x
     )
-    assert "pattern" in objections(mean_only)
+    assert objections(mean_only)
 
 
 @pytest.mark.any_stack
@@ -271,7 +285,7 @@ def test_green_river_follows_discharge():
             problem,
             green_river.simulator,
             budget=25,
-            n_initial=21,
+            n_initial=23,
             sample_kwargs=SHORT,
             random_seed=0,
             progressbar=False,

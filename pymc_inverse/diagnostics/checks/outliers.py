@@ -13,6 +13,8 @@ def judge(residuals: Residuals) -> Verdict | None:
         return Verdict(1.0, True, "no outliers")
     found = sorted(residuals.outliers, key=lambda outlier: -abs(outlier.sds))
     names, worst = [_name(residuals.problem, outlier) for outlier in found], found[0]
+    if worst.entry is None:
+        names[0] = names[0][0].upper() + names[0][1:]
     verb, them = ("lies", "it") if len(found) == 1 else ("lie", "them")
     text = (
         f"{listed(names)} {verb} far from what the other data predict, and can distort m and sd. "
@@ -26,7 +28,7 @@ def _name(problem: InverseProblem, outlier: Outlier) -> str:
     case, size = problem.case_labels[outlier.case], f"{abs(outlier.sds):,.1f} sds"
     grouped = len(problem.case_labels) < len(problem.observed)
     if outlier.entry is None:
-        return f"{'Case' if grouped else 'Row'} {case} as a whole ({size} out)"
+        return f"{'case' if grouped else 'row'} {case} as a whole ({size} out)"
     i, j = outlier.entry
     where = f"case {case}, " if grouped else ""
     return (
