@@ -20,7 +20,7 @@ from .references import reference
 
 SHORT = {"sample_kwargs": {"max_draws": 20, "chains": 2, "tune": 20}, "progressbar": False}
 POINT = ["conveyance", "bed", "q"]
-CODES = ("nan", "-9999", "1e20", "0")
+CODES = {"channel": ("nan", "-9999", "1e20", "0"), "river": ("nan", "-1e30", "0")}
 N_RUNS = (5, 8, 12, 20, 40)
 
 
@@ -152,8 +152,8 @@ def honest_runs(name):
 
 def print_failure_codes():
     rows = []
-    for name in ("channel", "river"):
-        for code in CODES:
+    for name, codes in CODES.items():
+        for code in codes:
             jobs = [(name, code, seed) for seed in range(10, 15)]
             found = [r for _, r in run_jobs("failure_codes", failure_codes, jobs)]
             bad, right, wrong = (sum(r[key] for r in found) for key in ("bad", "found", "wrongly"))

@@ -78,7 +78,7 @@ def fit(
         above.set_ylabel(text(problem.output_names[j]))
         name = ROW if column is None else problem.condition_names[column]
         below.set(xlabel=text(name), ylabel="residual, sds", xlim=above.get_xlim())
-    axes[0, 0].legend(frameon=False, fontsize=8)
+    axes[0, 0].legend(fontsize=8, edgecolor="none")
     return axes
 
 

@@ -121,7 +121,7 @@ def predictive_quantiles(
     All rows share their random numbers, so that the quantiles are smooth in the conditions.
     """
     study, (n, p) = draws.study, noise_sd.shape
-    size = int(np.clip(MAX_REPLICATES // n, 400, 4000))
+    size = int(np.clip(MAX_REPLICATES // n, 1000, 4000))
     x = draw_cases(draws.idata, draws.problem, rng.integers(len(draws.m), size=size), 1, rng)
     normal, working = rng.standard_normal((size, 1, p)), study.working_conditions(conditions)
     found = []

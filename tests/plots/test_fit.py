@@ -72,5 +72,5 @@ def test_several_conditions_give_each_row_its_own_bar():
 def test_thousands_of_rows_are_covered_as_often_as_the_band_says():
     result = known_result({"load": np.random.default_rng(2).uniform(1, 3, 4000)})
     inside, _, total = plots.fit(result)[0, 1].get_title().split()[:3]
-    # The band's own error, from 500 draws, is about 0.01.
-    assert total == "4000" and int(inside) / 4000 == pytest.approx(0.95, abs=0.04)
+    # The band's own error, from 1,000 draws, is about 0.008.
+    assert total == "4000" and int(inside) / 4000 == pytest.approx(0.95, abs=0.03)
