@@ -2,6 +2,8 @@
 
 The gaugings are the U.S. Geological Survey's (public domain), as shipped by the `ratingcurve`
 package: install the `river` extra. Stage is in feet and the discharge q in cubic feet a second.
+
+The model is too simple for the river, and the example shows how the summary and `plots.fit` say so.
 """
 
 from importlib.metadata import distribution
@@ -34,13 +36,15 @@ def load_problem():
 def main(output=Path("output")):
     result = pmi.calibrate(load_problem(), simulator, budget=25, random_seed=1)
     print(result.summary())
+    print("\nOne power law does not suit this channel at all flows: see the figure's residuals.")
 
-    figure = plt.figure(figsize=(11, 4.4), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[5, 6])
-    pmi.plots.design(result, ax=left.subplots())
+    figure = plt.figure(figsize=(14, 4.6), layout="constrained")
+    left, middle, right = figure.subfigures(1, 3)
+    pmi.plots.fit(result, axes=left.subplots(2, sharex=True, height_ratios=[5, 2]))
+    pmi.plots.design(result, ax=middle.subplots())
     pmi.plots.posterior(result, axes=right.subplots(2, 2))
     output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output / "green_river.png", dpi=110)
+    figure.savefig(output / "green_river.png", dpi=100)
     print(f"\nSaved {output / 'green_river.png'}")
     return result
 

@@ -9,6 +9,7 @@ from tests.support import reference
 def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
     result = green_river.main(tmp_path)
     assert len(result.runs) <= 25 and result.convergence.converged
+    assert any(not fine and "'q'" in text for fine, text in result.summary().findings)
     assert (tmp_path / "green_river.png").stat().st_size > 10_000
     for name, expected in reference("green_river")["posterior"].items():
         mean = result.idata.posterior[name].mean(("chain", "draw"))

@@ -32,12 +32,11 @@ CHECKS: list[Check] = [
     suspect_runs.check,
 ]
 # Those whose objections are also warnings.
-SAMPLE_WARNS: list[Check] = [chains.check, bounds.check, noise_split.check]
+SAMPLE_WARNS: list[Check] = [chains.check, bounds.check, noise_split.check, suspect_runs.check]
 CAMPAIGN_WARNS: list[Check] = [
     *SAMPLE_WARNS,
     reach.check,
     failed_runs.check,
-    suspect_runs.check,
     model.serious,
 ]
 
