@@ -68,7 +68,7 @@ def fit(
         for ax, values in ((above, y), (below, residual)):
             _points(ax, x[seen], values[seen], problem.case_index[seen])
             if is_log:
-                log_axis(ax, "x", x.min(), x.max())
+                log_axis(ax, "x", float(x.min()), float(x.max()))
             elif column is None:
                 ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         if 0 < 100 * np.nanmin(y) < np.nanmax(y) and np.nanmedian(y) < 0.1 * np.nanmax(y):
