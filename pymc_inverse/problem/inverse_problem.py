@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._checks import Immutable
 from .agreement import check_within, prior_of
 from .bounds import read_bounds, read_space
-from .names import read_names
+from .names import former_names, read_names
 from .noise import read_noise
 from .prior import NIWPrior, NoisePrior
 from .rows import Rows
@@ -95,6 +95,8 @@ class InverseProblem(Immutable):
         )
         mentioned = [str(key) for value in keyed if isinstance(value, Mapping) for key in value]
         self.condition_names, self.output_names = read_names(rows, self.input_names, mentioned)
+        # What a campaign stored by an earlier release may call them.
+        self.former_condition_names, self.former_output_names = former_names(rows)
 
         self.observed = rows.numbers("observed", allow_nan=True)
         for name, column in zip(self.output_names, self.observed.T, strict=True):

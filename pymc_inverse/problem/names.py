@@ -10,6 +10,15 @@ RESERVED_NAMES = ("status", "origin", "message", "seconds", "attempts")
 PREFIXES = {"conditions": "d", "observed": "y"}
 
 
+def former_names(rows: Rows) -> tuple[tuple[str, ...], ...]:
+    """The conditions' and the outputs' in release 0.1.0, which read only pandas's labels."""
+    own = {table: rows.names(table, prefix) for table, prefix in PREFIXES.items()}
+    return tuple(
+        names if rows.is_pandas(table) else default_names(PREFIXES[table], len(names))
+        for table, names in own.items()
+    )
+
+
 def read_names(
     rows: Rows, inputs: Sequence[str], mentioned: Collection[str]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
