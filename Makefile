@@ -4,13 +4,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-lowest lint docs benchmarks
 
 demo: $(VENV)/with-river
 	$(BIN)/python examples/green_river.py
 
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -n auto --dist worksteal $(PYTEST_ARGS)
+
+# The oldest releases that pyproject.toml allows. PYTHON must be 3.11, which they have wheels for.
+LOWEST = .venv-lowest/bin
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(LOWEST)/python -m pip install --quiet uv
+	$(LOWEST)/uv pip install --python $(LOWEST)/python --resolution lowest-direct --editable .
+	$(LOWEST)/uv pip install --python $(LOWEST)/python hypothesis polars pyarrow pytest
+	$(LOWEST)/python -m pytest tests/test_dependencies.py tests/test_release_0_1.py tests/tables \
+		tests/problem/test_tables.py tests/problem/test_problem.py $(PYTEST_ARGS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -22,7 +32,7 @@ docs: $(VENV)/with-docs $(VENV)/with-river
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in sampler calibration designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in sampler impala calibration designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
