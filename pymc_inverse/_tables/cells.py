@@ -32,6 +32,7 @@ CAUSES = (
         "it has a thousands separator. Remove it, or name it in pandas.read_csv(..., "
         "thousands=...), with decimal=',' if the file has decimal commas",
     ),
+    (r"\([\d.,]+\)|[\d.,]+-", "it looks like an accountant's negative. Write the sign in front"),
     (r"[−–][\d.]+(?:e[-+−]?\d+)?", "its minus sign is typographic. Write it as '-'"),
     (
         r"[-+]?[\d.]+d[-+]?\d+",

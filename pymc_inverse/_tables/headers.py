@@ -48,7 +48,10 @@ def are_default(names: Sequence[str]) -> bool:
     return tuple(names) in (numbered, *(default_names(prefix, len(names)) for prefix in "yd"))
 
 
-def separator_hint(labels: Sequence[str]) -> str:
-    """The cure for a file that was split at the wrong character, which leaves one long header."""
-    match = re.search(r"[;\t,]", labels[0]) if len(labels) == 1 else None
-    return f" If these are several columns, read the file with sep={match[0]!r}." if match else ""
+def header_hint(labels: Sequence[str]) -> str:
+    """The cure for a file split at the wrong character, or has a title above its header."""
+    if len(labels) == 1 and (match := re.search(r"[;\t,]", labels[0])):
+        return f" If these are several columns, read the file with sep={match[0]!r}."
+    if any(label.startswith("Unnamed: ") for label in labels[1:]):
+        return " If the header is on a later line, read the file with skiprows=."
+    return ""

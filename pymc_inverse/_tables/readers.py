@@ -18,7 +18,7 @@ from .containers import (
     labels_of,
     standard,
 )
-from .headers import are_default, find, separator_hint
+from .headers import are_default, find, header_hint
 
 
 def by_name(value: Any, names: Sequence[str], name: str) -> Any:
@@ -144,7 +144,7 @@ def _columns(
         return table.iloc[:, [found[key] for key in names]]
     if not found and _in_order(labels, names, name, strict):
         return table
-    raise ValueError(f"{name} has the columns {labels}; add {missing}.{separator_hint(labels)}")
+    raise ValueError(f"{name} has the columns {labels}; add {missing}.{header_hint(labels)}")
 
 
 def _shaped(array: np.ndarray, names: Sequence[str], name: str) -> np.ndarray:

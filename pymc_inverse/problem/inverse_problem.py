@@ -69,6 +69,8 @@ class InverseProblem(Immutable):
         The position in `case_labels` of each row's X_i.
     """
 
+    case_index: np.ndarray
+
     def __init__(
         self,
         observed: ArrayLike,

@@ -77,7 +77,7 @@ class NIWPrior(Immutable):
         a = positive_number(a, "a")
         prior = cls(mean, a, (a + 1) * np.outer(spread, spread) * correlation, a + q + 2)
         stated = {"sd": None if names else _names(sd), "corr": labels}
-        prior._unmatched.update({name: own for name, own in stated.items() if own})
+        prior._unmatched.update({name: list(own) for name, own in stated.items() if own})
         return prior
 
     def predictive(self) -> Any:

@@ -1,3 +1,4 @@
+import io
 from collections import namedtuple
 
 import numpy as np
@@ -153,6 +154,7 @@ def test_empty_rows_are_skipped_and_failed_runs_are_not():
         ("n.d.", "censored"),
         ("−1.5", "minus sign"),
         ("1.5D+03", "Fortran"),
+        ("(0.5)", "negative"),
         ("12 mm", "unit"),
     ],
 )
@@ -160,6 +162,14 @@ def test_text_that_is_no_number_is_explained(text, cause):
     with pytest.raises(ValueError, match=f"position 1; .*{cause}") as caught:
         as_floats([1, text], "observed", allow_nan=True)
     assert "NaN" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"), [("k;y\n1;2", "sep=';'"), ("Survey,\nk,y\n1,2", "skiprows")]
+)
+def test_a_misread_header_is_explained(text, cure):
+    with pytest.raises(ValueError, match=cure):
+        as_rows(pd.read_csv(io.StringIO(text)), ["k", "y"], "t")
 
 
 def test_rows_labelled_in_another_order_are_refused():
