@@ -280,8 +280,12 @@ class Campaign:
             with store.writing():
                 if not store.manifest:
                     store.save_manifest(**names, seed=seed, initial=None)
+        former = {
+            "conditions": list(problem.former_condition_names),
+            "outputs": list(problem.former_output_names),
+        }
         for kind, given in names.items():
-            if store.manifest[kind] != given:
+            if store.manifest[kind] not in (given, former.get(kind)):
                 raise CampaignError(
                     f"The runs in {store.directory} have the {kind} {store.manifest[kind]} and the "
                     f"problem has {given}; match them, or use a new directory."

@@ -203,7 +203,7 @@ class Planner:
     def space_filling(self, records: list[Record], size: int) -> np.ndarray:
         """Points far from every run, for when there is no posterior to steer by."""
         problem, rng = self.problem, self.rng("choose", len(records))
-        unit = qmc.Sobol(len(problem.lower), rng=rng).random(4096) * (problem.upper > problem.lower)
+        unit = problem.space.runnable(qmc.Sobol(len(problem.lower), rng=rng).random(4096))
         good, failed, pending = (
             problem.to_unit(points_of(records, s, problem)) for s in ("done", "failed", "pending")
         )

@@ -19,6 +19,7 @@ from ..problem.scales import Scale, parse_scale, to_working
 from .codes import evident_codes, is_among, stated_codes
 from .fitting import TRENDS, Evidence, solve, terms_of, trend_matrix
 from .kernels import KERNELS
+from .labels import for_sklearn, in_fitted_order, read_runs
 from .predictor import Predictor, covariance, moments
 
 MAX_RUNS = 3000
@@ -60,6 +61,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     X_train_, y_train_ : (N, Q) and (N, p) arrays
         The runs. Without a nugget, runs at the same point are merged.
+    output_names_in_ : tuple of str or None
+        The labels of the columns of `y`, which are matched to a problem's outputs.
     scales_ : tuple
         The scale of every column.
     length_scale_ : (p, Q) array
@@ -92,6 +95,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
         """Fit to runs at the points `X`, (N, Q), with outputs `y`, (N,) or (N, p)."""
+        X, y, self.output_names_in_ = read_runs(X, y)
         points, outputs = validate_data(
             self, X, y, multi_output=True, y_numeric=True, dtype=float, ensure_min_samples=2
         )
@@ -114,7 +118,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._keep_runs(points, outputs)
 
         z = self._coordinates(self.X_train_)
-        self._terms = terms_of(self.trend, np.ptp(z, axis=1) > 0)
+        terms = terms_of(self.trend, np.ptp(z, axis=1) > 0)
+        # A column with two values, such as a switch, has no curvature to determine.
+        two = [k for k, column in enumerate(z) if np.unique(column).size == 2]
+        self._terms = terms[~((terms[:, 0] == terms[:, 1]) & np.isin(terms[:, 0], two))]
         n, n_terms = z.shape[1], len(self._terms)
         if n <= n_terms or np.linalg.matrix_rank(trend_matrix(self._terms, z)) < n_terms:
             raise ValueError(
@@ -154,6 +161,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_std and return_cov:
             raise ValueError("return_std and return_cov are both True; ask for one of them.")
         check_is_fitted(self)
+        X = for_sklearn(X, "X")
         points = to_working(validate_data(self, X, dtype=float, reset=False), self._scales)
         mean, variance = moments(self._predictor, points)
         if return_cov:
@@ -166,6 +174,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def with_runs(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
         """A copy that also knows the runs (`X`, `y`), with the same hyperparameters."""
         check_is_fitted(self)
+        X = in_fitted_order(X, getattr(self, "feature_names_in_", None), "X")
+        y = in_fitted_order(y, getattr(self, "output_names_in_", None), "y")
         points, outputs = np.atleast_2d(as_floats(X, "X")), as_floats(y, "y")
         shape = (len(points), self.y_train_.shape[1])
         if points.shape[1:] != (self.n_features_in_,) or outputs.size != np.prod(shape):

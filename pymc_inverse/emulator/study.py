@@ -10,6 +10,7 @@ from .._checks import choice
 from ..problem import InverseProblem, check_problem
 from ..problem.scales import Scale, to_working
 from .kriging import Kriging
+from .labels import places
 from .predictor import Predictor, covariance
 from .response import Emulated, Exact, Response, Simulator
 
@@ -55,9 +56,11 @@ class Study:
         self.space = replace(problem.space, scales=scales)
         self.response = Exact.of(problem, self.space, emulator)
         # A count that matches no other axis exposes a function that indexes x[0] for x[..., 0].
-        low, high = self.space.working_box
-        size = len(low) + len(problem.output_names) + 1
-        self.response.moments(low + np.linspace(0.3, 0.7, size)[:, None] * (high - low))
+        width = self.space.lower.size
+        unit = np.linspace(0.3, 0.7, width + len(problem.output_names) + 1)[:, None] * np.ones(
+            width
+        )
+        self.response.moments(self.space.to_working(self.space.from_unit(unit)))
 
     @property
     def predictor(self) -> Predictor:
@@ -97,7 +100,7 @@ class Study:
 
 
 def matched(problem: InverseProblem, emulator: Kriging) -> Kriging:
-    """The emulator, checked against the problem and refitted if its inputs' scales differ."""
+    """The emulator, checked against the problem, and refitted to its scales and outputs' order."""
     if not isinstance(emulator, Kriging):
         raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
     if not hasattr(emulator, "X_train_"):
@@ -109,14 +112,22 @@ def matched(problem: InverseProblem, emulator: Kriging) -> Kriging:
             f"emulator maps {shape[0]} columns to {shape[1]} outputs; fit it on the columns "
             f"{list(problem.point_names)} and the outputs {list(problem.output_names)}."
         )
-    if names != problem.point_names and set(names) & set(problem.point_names):
+    if places(names, problem.point_names) != list(range(len(names))):
         raise ValueError(
             f"emulator was fitted on the columns {list(names)}; order them as "
             f"{list(problem.point_names)}."
         )
+    labels = getattr(emulator, "output_names_in_", None)
+    if (order := places(labels, problem.output_names)) is None:
+        raise ValueError(
+            f"emulator was fitted to the outputs {list(labels or ())}; label them "
+            f"{list(problem.output_names)}."
+        )
     if emulator.scales_[: len(problem.input_names)] == problem.input_scales:
-        return emulator
-    return for_problem(problem, emulator).fit(emulator.X_train_, emulator.y_train_)
+        if order == sorted(order):
+            return emulator
+        return clone(emulator).fit(emulator.X_train_, emulator.y_train_[:, order])
+    return for_problem(problem, emulator).fit(emulator.X_train_, emulator.y_train_[:, order])
 
 
 def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:

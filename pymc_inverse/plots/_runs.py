@@ -75,7 +75,10 @@ def criterion(
     unit[:, columns] = np.column_stack([axis.ravel() for axis in mesh])
     (low, high), score = space.working_box, search.scorer(unit[:0])
     gain = np.concatenate([score(low + part * (high - low)) for part in np.array_split(unit, 8)])
-    gain, points = gain / max(gain.max(), 1e-300), space.from_unit(unit)[:, columns]
+    gain, points = (
+        gain / max(gain.max(), 1e-300),
+        space.to_natural(low + unit * (high - low))[:, columns],
+    )
     ax, runs = grid(ax, 1, 1, (6.4, 4.8))[0], emulator.X_train_[:, columns]
     if len(columns) == 2:
         surface = ax.contourf(

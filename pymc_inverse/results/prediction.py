@@ -1,5 +1,6 @@
 """New cases from the fitted population, and their outputs."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import xarray as xr
 
 from .._checks import as_floats, as_rows, by_name, fraction
 from .._compat import Trace, groups_of, make_trace
+from ..diagnostics.checks.impossible import MAX_IMPOSSIBLE
 from ..emulator.study import Study
 from ..problem import InverseProblem
 from ..problem.box import draw_within
@@ -31,6 +33,7 @@ class Prediction:
     draws : xarray.DataArray, (population, case, condition, output)
         Each population is a posterior draw of (m, C), and each case a draw of X from it. For an
         observed case there is one population, and each `case` is a posterior draw of its inputs.
+        They are NaN where a true simulator is not finite, and the methods leave those out.
     conditions : DataFrame
     """
 
@@ -42,7 +45,7 @@ class Prediction:
         chosen = np.atleast_1d(as_floats(levels, "levels"))
         if chosen.ndim != 1 or ((chosen < 0) | (chosen > 1)).any():
             raise ValueError(f"levels={levels!r} is not valid; pass numbers between 0 and 1.")
-        values = np.quantile(self.draws.to_numpy(), chosen, axis=(0, 1))
+        values = np.nanquantile(self.draws.to_numpy(), chosen, axis=(0, 1))
         return self._table(dict(zip(chosen.tolist(), values, strict=True)))
 
     def exceedance(self, threshold: Any, *, prob: float = 0.9) -> pd.DataFrame:
@@ -60,12 +63,11 @@ class Prediction:
             raise ValueError(
                 f"threshold={threshold!r} is not valid; pass 1 or {len(names)} values."
             )
-        chance, tail = (
-            (self.draws.to_numpy() > level).mean(axis=1),
-            (1 - fraction(prob, "prob")) / 2,
-        )
-        low, high = np.quantile(chance, [tail, 1 - tail], axis=0)
-        return self._table({"probability": chance.mean(axis=0), "low": low, "high": high})
+        draws, tail = self.draws.to_numpy(), (1 - fraction(prob, "prob")) / 2
+        with np.errstate(invalid="ignore"):
+            chance = (draws > level).sum(axis=1) / (~np.isnan(draws)).sum(axis=1)
+        low, high = np.nanquantile(chance, [tail, 1 - tail], axis=0)
+        return self._table({"probability": np.nanmean(chance, axis=0), "low": low, "high": high})
 
     def _table(self, columns: dict[Any, np.ndarray]) -> pd.DataFrame:
         outputs = self.draws["output"].to_numpy()
@@ -138,9 +140,9 @@ def predictive_quantiles(
 
 def _checked_conditions(problem: InverseProblem, conditions: Any) -> np.ndarray:
     q, names = len(problem.input_names), problem.condition_names
-    if (conditions is None) != (not names) or (names and not np.size(conditions)):
-        raise ValueError(f"conditions={conditions!r} does not suit the problem's, {list(names)}.")
     d = as_rows(conditions, names, "conditions") if names else np.empty((1, 0))
+    if (conditions is None) != (not names) or not len(d):
+        raise ValueError(f"conditions={conditions!r} does not suit the problem's, {list(names)}.")
     for row, k in np.argwhere((d < problem.lower[q:]) | (d > problem.upper[q:])):
         raise ValueError(
             f"conditions has {names[k]} = {d[row, k]}, outside ({problem.lower[q + k]}, "
@@ -156,6 +158,12 @@ def _push(study: Study, x: np.ndarray, d: np.ndarray, error: np.ndarray) -> Pred
         moments = study.response.moments(study.points(x.reshape(-1, x.shape[-1]), row))
         mean, variance = (values.reshape(*x.shape[:2], -1) for values in moments)
         outputs.append(mean + np.sqrt(variance) * error)
+    if (share := max(np.isnan(values).mean() for values in outputs)) > MAX_IMPOSSIBLE:
+        warnings.warn(
+            f"The simulator is not finite for up to {share:.0%} of the cases predicted; the "
+            "prediction describes only the rest.",
+            stacklevel=4,
+        )
     draws = xr.DataArray(
         np.stack(outputs, axis=2),
         dims=("population", "case", "condition", "output"),

@@ -4,13 +4,16 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of, make_trace
-from ..diagnostics.weights import smoothed_weights
+from ..diagnostics.weights import UnreliableWeightsError, smoothed_weights
+from ..emulator.response import MISS
 from ..emulator.study import Study
 from ..sampling.likelihood import log_likelihood
 from ..sampling.target import Target
 from ..trace.draws import draws_of, evenly
 from ..trace.layout import THINNED
 from ..trace.noise import has_other_observations, noise_draws
+
+MIN_POSSIBLE = 30
 
 
 def reweight(
@@ -37,7 +40,15 @@ def reweight(
         old.set_noise(noise_sd[s])
         new.set_noise(noise_sd[s])
         log_ratio[at] = log_likelihood(new, x, unscaled) - log_likelihood(old, x, unscaled)
-    weights, k = smoothed_weights(log_ratio)
+    # Draws at which the simulator is not finite have no weight, and no say in the tail's shape.
+    possible, weights = log_ratio > -(MISS**2) / 4, np.zeros(some.size)
+    if possible.sum() < min(MIN_POSSIBLE, some.size):
+        raise UnreliableWeightsError(
+            f"The simulator is not finite, or far from the observations, at all but "
+            f"{possible.sum()} of {some.size} draws. Raise n_draws, or pass the simulator to "
+            "pmi.sample."
+        )
+    weights[possible], k = smoothed_weights(log_ratio[possible])
     picks = np.searchsorted(weights.cumsum(), (np.arange(some.size) + rng.random()) / some.size)
     groups = groups_of(idata)
     source = groups.get(THINNED, groups["posterior"])

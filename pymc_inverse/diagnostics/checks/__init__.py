@@ -10,6 +10,7 @@ from . import (
     chains,
     emulator,
     failed_runs,
+    impossible,
     model,
     noise_split,
     prior,
@@ -26,13 +27,20 @@ CHECKS: list[Check] = [
     model.check,
     prior.check,
     bounds.check,
+    impossible.check,
     noise_split.check,
     reach.check,
     failed_runs.check,
     suspect_runs.check,
 ]
 # Those whose objections are also warnings.
-SAMPLE_WARNS: list[Check] = [chains.check, bounds.check, noise_split.check, suspect_runs.check]
+SAMPLE_WARNS: list[Check] = [
+    chains.check,
+    bounds.check,
+    impossible.check,
+    noise_split.check,
+    suspect_runs.check,
+]
 CAMPAIGN_WARNS: list[Check] = [
     *SAMPLE_WARNS,
     reach.check,
