@@ -88,6 +88,15 @@ def test_typos_are_named_though_the_inputs_absorb_them(rows):
     assert "too high" in objections(result)["outliers"] and "noise" not in objections(result)
 
 
+@pytest.mark.filterwarnings("ignore:No input within")
+@pytest.mark.filterwarnings("ignore:The fitted population")
+@pytest.mark.parametrize(("repeats", "error"), [(1, 1e30), (4, -9999), (4, 1e30)])
+def test_a_wild_value_is_named_alone(repeats, error):
+    study = Lines(20, repeats)
+    study.noise[5] = error
+    assert [outlier.entry for outlier in study.fit().residuals.outliers] == [(5, 0)]
+
+
 @pytest.mark.parametrize("noise_sd", [0.03, pmi.NoisePrior(0.03, 1)])
 @pytest.mark.filterwarnings("ignore:The data cannot tell")
 def test_a_wrong_row_is_told_from_an_outlying_case(noise_sd):

@@ -25,7 +25,8 @@ def judge(residuals: Residuals) -> Verdict | None:
 
 
 def _name(problem: InverseProblem, outlier: Outlier) -> str:
-    case, size = problem.case_labels[outlier.case], f"{abs(outlier.sds):,.1f} sds"
+    case = problem.case_labels[outlier.case]
+    size = f"{abs(outlier.sds):.1f} sds" if abs(outlier.sds) < 100 else "over 100 sds"
     grouped = len(problem.case_labels) < len(problem.observed)
     if outlier.entry is None:
         return f"{'case' if grouped else 'row'} {case} as a whole ({size} out)"

@@ -97,7 +97,7 @@ def _inputs(residuals: Residuals) -> dict[int, list[str]]:
     inputs = {}
     for k in np.flatnonzero(alike.diagonal()):
         if not covered[k]:
-            inputs[k] = [repr(names[h]) for h in np.flatnonzero(alike[k])]
+            inputs[int(k)] = [repr(names[h]) for h in np.flatnonzero(alike[k])]
             covered |= alike[k]
     return inputs
 

@@ -41,7 +41,7 @@ def judge(residuals: Residuals) -> Verdict | None:
     if not p_value < LEVEL:
         return Verdict(1.0, True, "a population that looks normal")
     labels = residuals.problem.case_labels[cases]
-    text = _text(directions[k], *z[k], [str(label) for label in labels], p_value)
+    text = _text(directions[k], z[k, 0], z[k, 1], [str(label) for label in labels], p_value)
     text += emulator_caveat(residuals.emulator_share[residuals.split.used].mean(), 0.5)
     return Verdict(p_value, False, text)
 

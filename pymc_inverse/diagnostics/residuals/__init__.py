@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...trace.draws import Draws, noise_of
+from ...trace.draws import Draws, has_inputs, noise_of
 from ...trace.noise import noise_draws
-from .inputs import one_draw
+from .inputs import draw_inputs
 from .replicates import Replicates
 from .screening import emulator_share, screen
 from .shared_error import without_shared_error
-from .split import CutOff, Parameters, Refit
+from .split import CutOff, Parameters, Refit, Split
 from .tangents import Tangents
+
+# The share of the inputs' variance in some direction that the average case reveals.
+WELL_REVEALED = 0.3
 
 
 class Verdict(NamedTuple):
@@ -44,17 +47,30 @@ class Residuals:
         self.refit = Refit(start, problem.prior, CutOff.of(problem, start, rng), noise_known)
 
         noise = noise_of(draws.idata, problem) ** 2
-        whole = self.refit(Tangents.at(study, one_draw(draws, rng), noise, measured))
-        self.outliers, kept = screen(study, whole, self.refit)
+        traced = has_inputs(draws.idata)
+        x = draws.X[-1] if traced else draw_inputs(study, start, noise, measured, rng)
+        tangents = Tangents.at(study, x, noise, measured)
+        self.outliers, kept = screen(study, self.refit(tangents), self.refit)
         self.emulator_share = emulator_share(kept)
-        # Curvature biases a refit of m where the data say little, so it only undoes the outliers.
-        m = start.m + kept.parameters.m - whole.parameters.m
-        start = start._replace(m=m, noise_factor=kept.parameters.noise_factor)
+
+        start = start._replace(noise_factor=kept.parameters.noise_factor)
+        if self.outliers:
+            start = kept.parameters._replace(m=_corrected(start.m, kept))
+            x = draw_inputs(study, start, noise, kept.used, rng)
+            tangents = Tangents.at(study, x, noise, kept.used)
         anchored = self.refit._replace(start=start, moves_m=False)
-        self.split = without_shared_error(study, kept.tangents, anchored, rng)
+        joint = study.joint and traced and not self.outliers
+        self.split = without_shared_error(study, tangents, anchored, joint, rng)
 
     @cached_property
     def replicates(self) -> Replicates:
         # Unlike a refit, the posterior allows for curvature and bounds; but outliers distort it.
         m, root, _ = self.split.parameters if self.outliers else self.refit.start
         return Replicates.of(self.study, self.split, m, root @ root.T, np.random.default_rng(1))
+
+
+def _corrected(m: np.ndarray, fitted: Split) -> np.ndarray:
+    """`m`, moved to the refit's where the data say much. Elsewhere curvature biases a refit."""
+    revealed, directions = np.linalg.eigh(fitted.information.mean(axis=0))
+    known, root = directions[:, revealed > WELL_REVEALED], fitted.parameters.root
+    return m + root @ known @ known.T @ np.linalg.solve(root, fitted.parameters.m - m)

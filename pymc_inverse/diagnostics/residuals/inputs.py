@@ -1,21 +1,27 @@
-"""A posterior draw of every case's inputs, whether or not the trace kept X."""
+"""A draw of every case's inputs, for when the trace has none, or outliers have spoilt them."""
 
 import numpy as np
 
+from ...emulator.study import Study
 from ...sampling.proposals.level_sets import fit_mixture
 from ...sampling.target import Target, population
-from ...trace.draws import Draws, has_inputs, noise_of
+from .split import Parameters
 
 N_PIECES, PER_PIECE = 8, 12
 
 
-def one_draw(draws: Draws, rng: np.random.Generator) -> np.ndarray:
-    """(cases, q): the trace's last, or else one by importance resampling."""
-    if has_inputs(draws.idata):
-        return draws.X[-1]
-    target = Target(draws.study)
-    m, C = target.to_unit(draws.m.mean(axis=0), draws.C.mean(axis=0))
-    noise = noise_of(draws.idata, draws.problem)[target.rows] ** 2
+def draw_inputs(
+    study: Study,
+    parameters: Parameters,
+    noise: np.ndarray,
+    used: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(cases, q), given the parameters and the `used` measurements, by importance resampling."""
+    target = Target(study)
+    target.observed = np.where(used[target.rows], target.observed, np.nan)
+    m, C = target.to_unit(parameters.m, parameters.root @ parameters.root.T)
+    noise = (noise * parameters.noise_factor)[target.rows]
     mixture = fit_mixture(target, m, C, noise, N_PIECES, rng)
 
     # The proposal takes each of the mixture's pieces as a normal, and all of them equally often.

@@ -49,9 +49,7 @@ class Suspects:
         row_df = 1 / (share**2 / df[cases.index, None] + (1 - share) ** 2 / noise_df)
         variance = precision + ((split.lever @ m_covariance) * split.lever).sum(axis=-1)
         z = split.residual / np.sqrt(variance)
-        by_entry = 2 * special.stdtr(row_df, -np.abs(z))
-        # Sizes break the ties among chances that underflow.
-        order = np.lexsort((-np.abs(z).ravel(), by_entry.ravel(), cases.index.repeat(z.shape[1])))
+        order = np.lexsort((-np.abs(z).ravel(), cases.index.repeat(z.shape[1])))
         first = np.unique(cases.index[order // z.shape[1]], return_index=True)[1]
         worst = np.unravel_index(order[first], z.shape)
 
@@ -65,7 +63,7 @@ class Suspects:
 
         counts = cases.sum(used.sum(axis=1))
         kinds = 1 + (counts > 1).any()
-        by_entry = by_entry[worst] * used.sum() * kinds
+        by_entry = 2 * special.stdtr(row_df[worst], -np.abs(z[worst])) * used.sum() * kinds
         by_case = np.where(counts > 1, by_case * (counts > 1).sum() * kinds, np.inf)
         # One measurement is the simpler story, if it accounts for as much.
         whole = (counts > 1) & (squared > z[worst] ** 2 + rank - 0.5)

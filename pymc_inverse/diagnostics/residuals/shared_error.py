@@ -22,14 +22,14 @@ NEGLIGIBLE = 0.01
 
 
 def without_shared_error(
-    study: Study, kept: Tangents, refit: Refit, rng: np.random.Generator
+    study: Study, kept: Tangents, refit: Refit, joint: bool, rng: np.random.Generator
 ) -> Split:
     """The refit of the residuals less a draw of the emulator's error."""
     if study.emulator is None or not (features := _features(study, kept, rng)).size:
         return refit(kept)
     rest = replace(kept, error=(kept.error - (features**2).sum(axis=-1)).clip(0))
-    # X drawn under joint error already fits one w; otherwise it must be integrated out.
-    given = replace(rest, slope=np.zeros_like(rest.slope)) if study.joint else rest
+    # X drawn under `joint` error already fits one w; otherwise it must be integrated out.
+    given = replace(rest, slope=np.zeros_like(rest.slope)) if joint else rest
     w = _draw(features, Split(given, refit.start), rng)
     return refit(replace(rest, gap=rest.gap - features @ w))
 

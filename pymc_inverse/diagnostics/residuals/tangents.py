@@ -13,6 +13,9 @@ from scipy import sparse
 
 from ...emulator.study import Study
 
+# A gap counts as at most this many times the range of H, or a value like 1e30 would drown the rest.
+FURTHEST = 1000
+
 
 @dataclass(frozen=True)
 class Cases:
@@ -44,6 +47,10 @@ class Tangents:
     def at(cls, study: Study, x: np.ndarray, noise: np.ndarray, used: np.ndarray) -> "Tangents":
         mean, error, slope, finite = linearise(study, study.row_points(x))
         gap = np.nan_to_num(study.problem.observed - mean)
+        span = np.abs(slope) @ np.ptp(study.problem.input_box, axis=0)
+        usual = np.abs(gap) + span + np.sqrt(noise)
+        limit = FURTHEST * np.maximum(np.median(usual, axis=0), span + np.sqrt(noise))
+        gap = gap.clip(-limit, limit)
         return cls(Cases.of(study.problem.case_index), x, gap, slope, noise, error, used & finite)
 
     def without(self, entries: np.ndarray) -> "Tangents":
