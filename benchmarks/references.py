@@ -1,6 +1,5 @@
 """Converged posteriors under the true simulator, cached on disk."""
 
-from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 import pymc_inverse as pmi
 from examples.garonne import parameters
 from pymc_inverse.emulator.study import Study
-from pymc_inverse.sampling.likelihood import gradient
+from pymc_inverse.sampling.likelihood.exact import gradient
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.target import Target
@@ -42,9 +41,9 @@ class _Guided(Run):
     def tune(self):
         super().tune()
         for chain in self.chains:
-            chain.hamiltonian.frozen = partial(gradient, self.target)
-            chain.target = chain.hamiltonian.target = self.exact
-            chain.particles, chain.site_share = None, 0.3
+            sites, trajectory = chain.moves[0], chain.moves[-1]
+            trajectory.force = lambda _, x, values: gradient(self.target, x, values)
+            chain.target, chain.moves, sites.share = self.exact, [sites, trajectory], 0.3
             chain.advance(50)
 
 

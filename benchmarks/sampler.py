@@ -1,28 +1,24 @@
 """Effective draws per processor second, against the peers: `python -m benchmarks.sampler`.
 
-Every sampler gets one core. Ours runs with its defaults. Each peer runs for a fixed time. NUTS
-runs one chain, which flatters it, since a single chain cannot show the modes that it missed.
+Name problems to run only their rows. Every sampler gets one core. Ours runs with its defaults.
+Each peer runs for a fixed time. NUTS runs one chain, which flatters it, since a single chain
+cannot show the modes that it missed.
 """
 
-import resource
 import sys
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
-from multiprocessing import get_context
 
 import numpy as np
 
-import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
-from pymc_inverse.emulator.study import Study, for_problem
+from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.stopping import MAX_RHAT, MIN_ESS
 
-from . import problems
 from .common import print_table, run_jobs
+from .timed import sample, setting, warm_up
 
 # The problem, its runs (0 for the true simulator) and the error; then NUTS's tuning draws, its
 # seconds, and the target ratio.
@@ -41,20 +37,6 @@ ROWS = {
 N_DATASETS = 5
 MIN_DRAWS = 20
 PAPER_SECONDS, PAPER_SWEEPS = {"marginal": 6, "joint": 15}, 25
-SCALES = {
-    (1000, "marginal"): Settings(cores=1),
-    (10_000, "marginal"): Settings(cores=1),
-    (300, "joint"): Settings(chains=1, cores=1, max_draws=250),
-}
-
-
-def setting(name, n_runs, seed, **options):
-    problem, simulator = getattr(problems, name)(seed, **options)
-    if not n_runs:
-        return problem, simulator
-    points, q = pmi.maximin_lhd(problem, n_runs, random_seed=seed), len(problem.input_names)
-    outputs = simulator(points[:, :q], points[:, q:])
-    return problem, for_problem(problem, pmi.Kriging()).fit(points, outputs)
 
 
 @cache
@@ -106,67 +88,15 @@ def measure_paper(name, n_runs, error, seed):
     return outcome(np.array(draws[len(draws) // 10 :]), 0.1 * used, 0.9 * used)
 
 
-def ours(problem, emulator, error, seed, **options):
-    start = time.process_time()
-    idata = pmi.sample(
-        problem,
-        emulator,
-        emulator_error=error,
-        cores=1,
-        random_seed=seed,
-        progressbar=False,
-        **options,
-    )
-    used, convergence = time.process_time() - start, pmi.diagnostics.check_convergence(idata)
-    return {"seconds": used, "r_hat": convergence.r_hat, "ess": convergence.ess_bulk}
-
-
-@cache
-def warm_up(name, n_runs, error):
-    """Compile our moves, or load them from the cache."""
-    ours(*setting(name, n_runs, N_DATASETS), error, 0, max_draws=8, chains=1, tune=50)
-
-
 def measure(name, n_runs, error, seed):
-    warm_up(name, n_runs, error)
-    return ours(*setting(name, n_runs, seed), error, seed)
+    warm_up()
+    return sample(name, n_runs, error, seed)
 
 
 def rate(peer):
     """ESS per second with tuning, had the peer gone on at its pace to an ESS of at least 400."""
     ess = max(peer["ess"], MIN_ESS)
     return peer["ess"] and ess / (peer["tuning"] + peer["sampling"] * ess / peer["ess"])
-
-
-def scale(n, error):
-    """Runs in a process of its own, so that the peak memory is this job's."""
-    with warnings.catch_warnings(action="ignore"):
-        warm_up("four_inputs", 40, error)
-        ours(*setting("four_inputs", 40, 0, n=400), "marginal", 0, max_draws=8, chains=1, tune=20)
-    problem, emulator = setting("four_inputs", 40, 0, n=n)
-    study, settings = Study(problem, emulator, error), SCALES[n, error]
-    run, start = _Timed(study, settings, 0), time.process_time()
-    convergence, end = run.converge()[1], time.process_time()
-    draws = settings.chains * run.n_draws
-    return {
-        "draws": draws,
-        "per draw": (end - run.tuned_at) / draws,
-        "seconds": end - start,
-        "r_hat": convergence.r_hat,
-        "ess": convergence.ess_bulk,
-        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    }
-
-
-class _Timed(Run):
-    def tune(self):
-        super().tune()
-        self.tuned_at = time.process_time()
-
-
-def scale_apart(n, error):
-    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
-        return executor.submit(scale, n, error).result()
 
 
 def table_row(row, compute):
@@ -200,18 +130,13 @@ def figure(value):
     return f"{float(f'{value:.2g}'):,g}"
 
 
-def main(compute=True):
+def main(compute=True, names=()):
     header = ["Problem", "Converged", "Seconds", "Ours", "Paper", "PyMC NUTS", "nutpie"]
     header += ["Over NUTS", "Over the best peer", "Target", "NUTS compile, s"]
-    print_table(header, filter(None, [table_row(row, compute) for row in ROWS]))
     print_table(
-        ["n", "Error", "Draws", "Seconds a draw", "Seconds in all", "R-hat", "ESS", "Peak MB"],
-        [
-            [*job, *(f"{value:.4g}" for value in result.values())]
-            for job, result in run_jobs("scale", scale_apart, SCALES, compute)
-        ],
+        header, filter(None, [table_row(row, compute) for row in ROWS if row[0] in (names or row)])
     )
 
 
 if __name__ == "__main__":
-    main("--report" not in sys.argv)
+    main("--report" not in sys.argv, set(sys.argv[1:]) - {"--report"})

@@ -9,7 +9,8 @@ from .emulator.reach import warn_unreachable
 from .emulator.response import Simulator
 from .emulator.study import Study
 from .problem import InverseProblem
-from .sampling.run import Run, progress_bar
+from .sampling.progress import progress_bar
+from .sampling.run import Run
 from .sampling.settings import Settings
 
 

@@ -1,5 +1,5 @@
 """Everything that Numba code shares: the decorators, their cache, a vector type and arithmetic."""
 
-from .cache import compiled, inlined
+from .cache import compiled, inlined, internal
 
-__all__ = ["compiled", "inlined"]
+__all__ = ["compiled", "inlined", "internal"]

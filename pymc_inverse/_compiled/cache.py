@@ -5,15 +5,17 @@ the functions and constants that it took from other files. Its files are named a
 qualified name, so a digest of all the sources in that name keeps every version's code apart.
 """
 
+import gc
 import hashlib
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,6 +25,7 @@ _OPTIONS = {
     "cache": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
     "nogil": True,
 }
 
@@ -48,8 +51,22 @@ def compiled(function: F) -> F:
     return _jit(function)
 
 
+def internal(function: F) -> F:
+    """For a function that compiled code calls. From Python it runs as Python."""
+    return _without_entry(function)
+
+
 def inlined(function: F) -> F:
-    return _jit(function, forceinline=True)
+    """`internal`, for one that is too small to call."""
+    return _without_entry(function, forceinline=True)
+
+
+def _without_entry(function: Any, **options: Any) -> Any:
+    # An entry from Python often takes longer to compile than the function, and calling a dispatcher
+    # that has none would crash. So only Numba gets to see this one, as the function's type.
+    function.dispatcher = _jit(function, no_cpython_wrapper=True, **options)
+    function._numba_type_ = numba.typeof(function.dispatcher)
+    return function
 
 
 def _jit(function: F, **options: Any) -> F:
@@ -65,3 +82,41 @@ def _remove_stale(folder: Path) -> None:
         if _DIGEST not in path.name:
             with suppress(OSError):
                 path.unlink()
+
+
+class _Watcher(event.Listener):
+    """Hears of this package's compilations. Numba's lock keeps them to one thread at a time."""
+
+    def __init__(self) -> None:
+        self.depth, self.collecting = 0, False
+        self.waiting: list[Callable[[], None]] = []
+
+    def on_start(self, news: Any) -> None:
+        if self.depth or _DIGEST in news.data["dispatcher"].py_func.__qualname__:
+            self.depth += 1
+        if self.depth == 1:
+            # Compiling makes so many objects that collecting them would walk all of PyMC's heap.
+            self.collecting = gc.isenabled()
+            gc.disable()
+            while self.waiting:
+                self.waiting.pop()()
+
+    def on_end(self, news: Any) -> None:
+        if self.depth == 1 and self.collecting:
+            gc.enable()
+        self.depth = max(self.depth - 1, 0)
+
+
+_WATCHER = _Watcher()
+event.register("numba:compile", _WATCHER)
+
+
+@contextmanager
+def on_compile(call: Callable[[], None]) -> Iterator[None]:
+    """Call once if, within the block, a function is not in the cache."""
+    _WATCHER.waiting.append(call)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _WATCHER.waiting.remove(call)

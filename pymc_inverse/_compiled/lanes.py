@@ -149,6 +149,39 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def has_wide_registers(typing: Any) -> Any:
+    """Whether the target can hold four values of this type with room to spare; a constant."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = "+avx512f" in str(context.codegen().magic_tuple())
+        return context.get_constant(numba.boolean, wide)
+
+    return numba.boolean(), generate
+
+
+def _extreme(a: Any, b: Any, symbol: str) -> Any:
+    whole = isinstance(a, types.Integer) and isinstance(b, types.Integer)
+    kind = numba.intp if whole else numba.float64
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        compare = builder.icmp_signed if whole else builder.fcmp_ordered
+        return builder.select(compare(symbol, args[1], args[0]), args[1], args[0])
+
+    return kind(kind, kind), generate
+
+
+@intrinsic
+def lesser(typing: Any, a: Any, b: Any) -> Any:
+    """`min` of two numbers, which Numba would compile as a function for each mix of types."""
+    return _extreme(a, b, "<")
+
+
+@intrinsic
+def greater(typing: Any, a: Any, b: Any) -> Any:
+    return _extreme(a, b, ">")
+
+
+@intrinsic
 def split_power(typing: Any, x: Any) -> Any:
     """The integer k nearest to x, and 2^k."""
     result = numba.types.UniTuple(_lanes, 2)

@@ -4,8 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .cache import compiled, inlined
-from .lanes import LANES, if_less, load, splat, split_float, split_power, store
+from .cache import compiled, inlined, internal
+from .lanes import (
+    LANES,
+    has_wide_registers,
+    if_less,
+    lesser,
+    load,
+    splat,
+    split_float,
+    split_power,
+    store,
+)
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -39,10 +49,11 @@ def log_positive(x: Any) -> Any:
     return power * 0.6931471805599453 + r * series + (x - x)
 
 
-FULL, LOWER, UPPER = range(3)
+# NumPy's integers, because Numba would compile a function again for each literal.
+FULL, LOWER, UPPER = np.arange(3)
 
 
-@compiled
+@internal
 def add_product(
     matrix: np.ndarray, x: np.ndarray, factor: float, shape: int, out: np.ndarray
 ) -> None:
@@ -50,10 +61,11 @@ def add_product(
 
     x and out are padded. Rows and columns of the matrix beyond theirs are ignored.
     """
-    n_rows, depth = min(matrix.shape[0], out.shape[0]), min(matrix.shape[1], x.shape[0])
+    n_rows, depth = lesser(matrix.shape[0], out.shape[0]), lesser(matrix.shape[1], x.shape[0])
+    # Rows share each load of x: as many as the registers hold.
+    fours = n_rows - n_rows % 4 if has_wide_registers() else 0
     for at in range(0, out.shape[1], LANES):
-        # Four rows share each load of x.
-        for i in range(0, n_rows - 3, 4):
+        for i in range(0, fours, 4):
             a = b = c = d = splat(0.0)
             for k in range(i if shape == UPPER else 0, i + 4 if shape == LOWER else depth):
                 row = load(x, (k, at))
@@ -63,11 +75,15 @@ def add_product(
             store(out, (i + 1, at), load(out, (i + 1, at)) + factor * b)
             store(out, (i + 2, at), load(out, (i + 2, at)) + factor * c)
             store(out, (i + 3, at), load(out, (i + 3, at)) + factor * d)
-        for i in range(n_rows - n_rows % 4, n_rows):
-            a = splat(0.0)
-            for k in range(i if shape == UPPER else 0, i + 1 if shape == LOWER else depth):
-                a += matrix[i, k] * load(x, (k, at))
+        for i in range(fours, n_rows, 2):
+            a = b = splat(0.0)
+            other = lesser(i + 1, n_rows - 1)  # an odd last row is its own pair
+            for k in range(i if shape == UPPER else 0, other + 1 if shape == LOWER else depth):
+                row = load(x, (k, at))
+                a, b = a + matrix[i, k] * row, b + matrix[other, k] * row
+            b = load(out, (other, at)) + factor * b
             store(out, (i, at), load(out, (i, at)) + factor * a)
+            store(out, (other, at), b)
 
 
 @compiled
@@ -109,7 +125,10 @@ def invert_lower(factor: np.ndarray) -> np.ndarray:
 def precision_of(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse and the log-determinant of a positive definite matrix."""
     root = invert_lower(cholesky(matrix))
-    log_det = 0.0
+    precision, log_det = np.zeros(root.shape), 0.0
     for i in range(root.shape[0]):
         log_det -= 2.0 * np.log(root[i, i])
-    return np.dot(root.T, root), log_det
+        for k in range(i + 1):
+            for h in range(i + 1):
+                precision[k, h] += root[i, k] * root[i, h]
+    return precision, log_det

@@ -23,20 +23,13 @@ from ..emulator.response import Simulator
 from ..emulator.study import for_problem, is_joint
 from ..problem import InverseProblem, check_problem
 from ..results.result import Result
-from ..sampling.run import progress_bar
+from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
 from .loop import spend
 from .matching import reconcile
 from .outcome import conclude
 from .planning import Planner
-from .record import (
-    Record,
-    n_good,
-    points_of,
-    revisions_table,
-    runs_table,
-    spent,
-)
+from .record import Record, n_good, points_of, revisions_table, runs_table, spent
 from .revisions import corrected, find_runs, withdrawn
 from .rounding import Rounding
 from .runner import Runner
@@ -78,7 +71,7 @@ class Campaign:
     ) -> None:
         check_problem(problem)
         self.problem, self._emulator_error = problem, emulator_error
-        is_joint(problem, emulator_error)
+        is_joint(emulator_error)
         if not isinstance(emulator, Kriging | None):
             raise TypeError(
                 f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template."

@@ -1,5 +1,7 @@
 """From a campaign's records to its `Result`."""
 
+import warnings
+
 from rich.progress import Progress
 
 from ..emulator.study import Study
@@ -7,6 +9,7 @@ from ..results.prediction import with_replicates
 from ..results.result import Result
 from ..sampling.run import Run
 from ..sampling.settings import Settings
+from ..sampling.tuning.setup import JointErrorTooCostly
 from .loop import too_few_runs
 from .planning import Planner
 from .record import Record, history_table, n_good, rounds_of, runs_table, verification_table
@@ -27,7 +30,13 @@ def conclude(
         )
     emulator, rng = planner.fit(records), planner.rng("final")
     study = Study(problem, emulator, emulator_error)
-    idata, convergence = Run(study, settings, rng).converge(progress)
+    try:
+        idata, convergence = Run(study, settings, rng).converge(progress)
+    except JointErrorTooCostly as error:
+        # Raising would lose the runs of a campaign that has no directory.
+        warnings.warn(f"{error} This result has marginal error instead.", stacklevel=4)
+        study = Study(problem, emulator, emulator_error := "marginal")
+        idata, convergence = Run(study, settings, rng).converge(progress)
     idata = with_replicates(idata, study, rng)
     result = Result(problem, emulator, idata, emulator_error=emulator_error)
     result.convergence = convergence

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._checks import Seed, count
-from .._compiled import compiled
+from .._compiled import compiled, internal
+from .._compiled.lanes import greater
 from ..problem import InverseProblem, check_problem
 
 
@@ -27,7 +28,7 @@ def unit_lhd(n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
     return (levels + 0.5) / n
 
 
-@compiled
+@internal
 def _repulsion(levels: np.ndarray, i: int, skip: int) -> float:
     """Σ distance^-32 from point i to the others: a smooth stand-in for the least distance."""
     total = 0.0
@@ -36,7 +37,9 @@ def _repulsion(levels: np.ndarray, i: int, skip: int) -> float:
             squared = 0.0
             for k in range(levels.shape[1]):
                 squared += (levels[i, k] - levels[other, k]) ** 2
-            total += 1.0 / squared**16
+            for _ in range(4):
+                squared *= squared
+            total += 1.0 / squared
     return total
 
 
@@ -51,7 +54,7 @@ def _anneal(levels: np.ndarray, uniform: np.ndarray) -> np.ndarray:
             for i in range(n):
                 energy += 0.5 * _repulsion(levels, i, i)
             exact = energy
-        exact = max(exact, energy)
+        exact = greater(exact, energy)
         if energy < lowest:
             best, lowest = levels.copy(), energy
         i, k = int(uniform[t, 0] * n), int(uniform[t, 1] * dim)

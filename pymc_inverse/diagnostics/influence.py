@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._compiled import compiled
+from .._compiled.lanes import LANES, load, store, total
+from .._compiled.numerics import padded
 from ..trace.draws import Draws, evenly
 
 N_NODES = 600
@@ -44,16 +46,21 @@ class Influence:
         m, C = draws.m[some] / unit, draws.C[some] / np.outer(unit, unit)
         t = np.hstack([m, np.log(np.einsum("skk->sk", C))])
         t = (t - t.mean(axis=0)) / (t.std(axis=0) * len(t))
+        precision = np.linalg.inv(C)
+        t = np.pad(t, ((0, padded(len(t)) - len(t)), (0, 0)))  # the padding weighs nothing
         response = _covariances(
             X.reshape(-1, q) / unit,
             info.reshape(-1, q, q),
             pull.reshape(-1, q),
-            m,
-            np.linalg.inv(C),
-            t,
+            *map(_by_lane, (np.einsum("skh,sh->sk", precision, m), precision, t)),
         ).reshape(size, n_cases, q, 2 * q)
         effect = -(weighted @ response[:, problem.case_index]).reshape(size * n, p, 2 * q) / size
         return cls(points, effect.transpose(1, 2, 0).copy())
+
+
+def _by_lane(draws: np.ndarray) -> np.ndarray:
+    """Move the draws to the last axis, repeated to a padded length."""
+    return np.moveaxis(draws[np.arange(padded(len(draws))) % len(draws)], 0, -1).copy()
 
 
 @compiled
@@ -61,36 +68,34 @@ def _covariances(
     x: np.ndarray,
     info: np.ndarray,
     pull: np.ndarray,
-    m: np.ndarray,
+    prior_pull: np.ndarray,
     precision: np.ndarray,
     t: np.ndarray,
 ) -> np.ndarray:
-    """Σ_s (conditional mean of each x given draw s, less x) t_s', of shape (len(x), q, 2 q)."""
-    size, q = m.shape
-    out = np.empty((x.shape[0], q, t.shape[1]))
-    system, step = np.empty((q, q, size)), np.empty((q, size))
-    by_entry, centre = precision.transpose(1, 2, 0).copy(), m.T.copy()
+    """Σ_s (conditional mean of each x given draw s, less x) t_s', of shape (len(x), q, 2 q).
+
+    Draw s has the `precision` C⁻¹ and the `prior_pull` C⁻¹m.
+    """
+    q, size = prior_pull.shape
+    out, system = np.zeros((x.shape[0], q, t.shape[0])), np.empty((q, q + 1, LANES))
     for b in range(x.shape[0]):
-        for k in range(q):
-            step[k] = pull[b, k]
-            for h in range(q):
-                for s in range(size):
-                    system[k, h, s] = by_entry[k, h, s] + info[b, k, h]
-                    step[k, s] += by_entry[k, h, s] * (centre[h, s] - x[b, h])
-        # Gaussian elimination on all draws at once; a positive definite system needs no pivoting.
-        for k in range(q):
-            for h in range(k + 1, q):
-                for s in range(size):
-                    system[h, k, s] /= system[k, k, s]
-                    step[h, s] -= system[h, k, s] * step[k, s]
-                for column in range(k + 1, q):
-                    for s in range(size):
-                        system[h, column, s] -= system[h, k, s] * system[k, column, s]
-        for k in range(q - 1, -1, -1):
-            for h in range(k + 1, q):
-                for s in range(size):
-                    step[k, s] -= system[k, h, s] * step[h, s]
-            for s in range(size):
-                step[k, s] /= system[k, k, s]
-        np.dot(step, t, out[b])
+        for at in range(0, size, LANES):
+            for k in range(q):
+                right = pull[b, k] + load(prior_pull, (k, at))
+                for h in range(q):
+                    right -= x[b, h] * load(precision, (k, h, at))
+                    store(system, (k, h, 0), info[b, k, h] + load(precision, (k, h, at)))
+                store(system, (k, q, 0), right)
+            # Gauss-Jordan elimination; a positive definite system needs no pivoting.
+            for k in range(q):
+                pivot = 1.0 / load(system, (k, k, 0))
+                for column in range(k + 1, q + 1):
+                    entry = pivot * load(system, (k, column, 0))
+                    for h in range(q):
+                        left = load(system, (h, column, 0)) - entry * load(system, (h, k, 0))
+                        store(system, (h, column, 0), left)
+                    store(system, (k, column, 0), entry)
+            for k in range(q):
+                for a in range(t.shape[0]):
+                    out[b, k, a] += total(load(system, (k, q, 0)) * load(t, (a, at)))
     return out

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._compiled import compiled
-from .._compiled.lanes import LANES, load, splat, store
+from .._compiled import compiled, internal
+from .._compiled.lanes import LANES, lesser, load, splat, store
+from .._compiled.lanes import total as lane_total
 from .._compiled.numerics import FULL, UPPER, add_product
 from .kernels import distances, kernel
 from .predictor import (
@@ -12,13 +13,14 @@ from .predictor import (
     coordinates,
     covariance_of,
     expand,
+    features,
     signed,
     trend_terms,
     variance_of,
 )
 
 
-@compiled
+@internal
 def _add_pulls(
     inverse_length: np.ndarray, others: np.ndarray, z: np.ndarray, pull: np.ndarray, out: np.ndarray
 ) -> None:
@@ -36,7 +38,7 @@ def _add_pulls(
             store(out, (k, at), load(out, (k, at)) + inverse_length[k] ** 2 * load(moment, (k, at)))
 
 
-@compiled
+@internal
 def _times(slope: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
     """Multiply the leading rows of `cotangent` by `slope`, in place, and return them."""
     for a in range(slope.shape[0]):
@@ -45,7 +47,7 @@ def _times(slope: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
     return cotangent[: slope.shape[0]]
 
 
-@compiled
+@internal
 def _trend_gradient(terms: np.ndarray, z: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
     out = np.zeros(z.shape)
     for t in range(terms.shape[0]):
@@ -57,7 +59,7 @@ def _trend_gradient(terms: np.ndarray, z: np.ndarray, cotangent: np.ndarray) -> 
     return out
 
 
-@compiled
+@internal
 def pull_back_features(
     predictor: Predictor, j: int, z: np.ndarray, slope: np.ndarray, cotangent: np.ndarray
 ) -> np.ndarray:
@@ -67,7 +69,7 @@ def pull_back_features(
     return out
 
 
-@compiled
+@internal
 def _mean_and_gradient(
     predictor: Predictor, j: int, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +94,7 @@ def _mean_and_gradient(
     return mean, gradient
 
 
-@compiled
+@internal
 def pull_back_joint(
     predictor: Predictor,
     j: int,
@@ -146,7 +148,7 @@ def linearise(
                 for at in range(0, u.shape[1], LANES):
                     store(cotangent, (a, at), splat(weights[j, a]))
             gradient = pull_back_features(predictor, j, z, slope, cotangent)
-            for b in range(min(block, size - start)):
+            for b in range(lesser(block, size - start)):
                 mean[start + b, j], variance[start + b, j] = centre[b], spread[b]
                 for k in range(width):
                     d_mean[start + b, j, k] = gradient[k, b] * stretch[k]
@@ -164,11 +166,31 @@ def linearise_mean(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray
         z = coordinates(predictor, points[start : start + block])
         for j in range(p):
             centre, gradient = _mean_and_gradient(predictor, j, z)
-            for b in range(min(block, size - start)):
+            for b in range(lesser(block, size - start)):
                 mean[start + b, j] = centre[b]
                 for k in range(width):
                     d_mean[start + b, j, k] = gradient[k, b] * stretch[k]
     return mean, d_mean
+
+
+@compiled
+def weighted_features(predictor: Predictor, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Σ_b pull[j, b] φ(point b), (p, N + T): the gradient of Σ pull * mean in the weights."""
+    size, block = points.shape[0], block_size(predictor)
+    out = np.zeros(predictor.weights.shape)
+    for start in range(0, size, block):
+        z = coordinates(predictor, points[start : start + block])
+        own = np.empty(z.shape[1])
+        for j in range(out.shape[0]):
+            for b in range(own.size):
+                own[b] = pull[j, start + b] if start + b < size else 0.0
+            phi = features(predictor, j, z)[1]
+            for a in range(out.shape[1]):
+                products = splat(0.0)
+                for at in range(0, own.size, LANES):
+                    products += load(phi, (a, at)) * load(own, (at,))
+                out[j, a] += lane_total(products)
+    return out
 
 
 @compiled

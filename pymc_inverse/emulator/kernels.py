@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import compiled, inlined
-from .._compiled.lanes import LANES, load, splat, sqrt, store
+from .._compiled import compiled, inlined, internal
+from .._compiled.lanes import LANES, lesser, load, splat, sqrt, store
 from .._compiled.numerics import exp_negative
 
 KERNELS = ("matern32", "matern52", "squared_exponential")
@@ -25,7 +25,7 @@ def kernel(kind: int, squared: Any) -> tuple[Any, Any]:
     return first + 5 / 3 * squared * decay, -5 / 3 * first
 
 
-@compiled
+@internal
 def distances(
     inverse_length: np.ndarray, rows: np.ndarray, columns: np.ndarray, n_rows: int, out: np.ndarray
 ) -> None:
@@ -36,7 +36,7 @@ def distances(
             store(scaled, (k, 0), inverse_length[k] * load(columns, (k, at)))
         # Two rows at a time, so that neither sum waits on its own last term.
         for a in range(0, n_rows, 2):
-            b = min(a + 1, n_rows - 1)
+            b = lesser(a + 1, n_rows - 1)
             first = second = splat(0.0)
             for k in range(rows.shape[0]):
                 column = load(scaled, (k, 0))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled import compiled, inlined
-from .._compiled.lanes import LANES, if_less, load, splat, store
+from .._compiled.lanes import LANES, if_less, lesser, load, splat, store
 from .._compiled.numerics import FULL, LOWER, add_product, padded
 from .kernels import correlation
 
@@ -153,7 +153,7 @@ def moments(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray, np.nd
         for j in range(shape[1]):
             centre, u, _ = expand(predictor, j, z)
             spread = variance_of(predictor, j, u)
-            for b in range(min(block, shape[0] - start)):
+            for b in range(lesser(block, shape[0] - start)):
                 mean[start + b, j], variance[start + b, j] = centre[b], spread[b]
     return mean, variance
 

@@ -14,7 +14,8 @@ from .labels import places
 from .predictor import Predictor, covariance
 from .response import Emulated, Exact, Response, Simulator
 
-MAX_JOINT_OBSERVATIONS = 500
+# The most observations whose joint error can be held in full.
+MAX_DENSE_ROWS = 500
 
 
 class Study:
@@ -40,7 +41,7 @@ class Study:
     ) -> None:
         check_problem(problem)
         self.problem, self.emulator = problem, None
-        self.joint = is_joint(problem, emulator_error, isinstance(emulator, Kriging))
+        self.joint = is_joint(emulator_error) and isinstance(emulator, Kriging)
         if isinstance(emulator, Kriging):
             self.emulator = matched(problem, emulator)
             self.space = replace(problem.space, scales=self.emulator.scales_)
@@ -144,12 +145,5 @@ def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
     return clone(template).set_params(bounds=box, scales=tuple(scales))
 
 
-def is_joint(problem: InverseProblem, emulator_error: str, emulated: bool = True) -> bool:
-    """Whether the likelihood couples the observations, refusing a size that it cannot handle."""
-    joint = choice(emulator_error, "emulator_error", ("joint", "marginal")) == "joint" and emulated
-    if joint and len(problem.observed) > MAX_JOINT_OBSERVATIONS:
-        raise ValueError(
-            f"emulator_error='joint' is limited to {MAX_JOINT_OBSERVATIONS} observations and there "
-            f"are {len(problem.observed)}; pass emulator_error='marginal'."
-        )
-    return joint
+def is_joint(emulator_error: str) -> bool:
+    return choice(emulator_error, "emulator_error", ("joint", "marginal")) == "joint"

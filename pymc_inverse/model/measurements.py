@@ -22,6 +22,9 @@ from .ops import predict
 from .population import as_shaped
 from .simulator import HeldSimulator, SimulatorOp
 
+# The model's logp holds the joint covariance in full, even where the steps do not.
+MAX_JOINT_ROWS = 2000
+
 
 class MeasurementsRV(PythonRV):
     name = "measurements"
@@ -95,6 +98,12 @@ class Measurements(Continuous):
         if callable(emulator) and not isinstance(emulator, Kriging):
             emulator = HeldSimulator(emulator)
         study = Study(problem, emulator, emulator_error)
+        if study.joint and len(problem.observed) > MAX_JOINT_ROWS:
+            raise ValueError(
+                f"In a PyMC model emulator_error='joint' is limited to {MAX_JOINT_ROWS} "
+                f"observations and there are {len(problem.observed)}; use pmi.sample, or pass "
+                "emulator_error='marginal'."
+            )
         X = as_shaped(X, (len(problem.case_labels), problem.varying.size), "X")
         if noise_sd is None:
             if problem.noise_prior is not None:

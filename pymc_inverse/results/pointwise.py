@@ -11,9 +11,10 @@ from .._compiled.numerics import exp_negative, padded
 from .._compiled.stream import new_stream
 from ..emulator.study import Study
 from ..problem.box import box_mass
+from ..sampling.candidates import population, site_log_likelihood
 from ..sampling.proposals.level_sets import N_PIECES, fit_mixture
 from ..sampling.proposals.mixture import draw, log_density
-from ..sampling.target import Target, population, site_log_likelihood
+from ..sampling.target import Target
 from ..trace.draws import draws_of, noise_of
 from ..trace.noise import has_other_observations, noise_draws
 

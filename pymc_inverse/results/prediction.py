@@ -17,6 +17,7 @@ from ..problem import InverseProblem
 from ..problem.box import draw_within
 from ..trace.draws import Draws, draws_of, evenly, posterior_of
 from ..trace.layout import dataset, measured, observed_dims
+from ..trace.noise import noise_draws
 from .cases import case_position
 
 N_POPULATIONS = 200
@@ -186,9 +187,9 @@ def with_replicates(idata: Trace, study: Study, rng: np.random.Generator) -> Tra
     mean, variance = (
         v.reshape(shape) for v in study.response.moments(points.reshape(-1, points.shape[-1]))
     )
-    noise = problem.noise_sd
-    if problem.noise_prior is not None:
-        noise = draws_of(idata, problem, "noise_sd")[which].reshape(n_chains, kept, 1, -1)
+    noise = noise_draws(idata, problem)
+    if len(noise) > 1:
+        noise = noise[which].reshape(n_chains, kept, *noise.shape[1:])
     y = measured(problem, rng.normal(mean, np.sqrt(variance + noise**2)))
     group = dataset(problem, {"y": y}, {"y": observed_dims(problem)})
     return make_trace(groups_of(idata) | {"posterior_predictive": group})

@@ -6,8 +6,8 @@ import xarray as xr
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.weights import UnreliableWeightsError, smoothed_weights
 from ..emulator.response import MISS
-from ..emulator.study import Study
-from ..sampling.likelihood import log_likelihood
+from ..emulator.study import MAX_DENSE_ROWS, Study
+from ..sampling.likelihood.exact import log_likelihood
 from ..sampling.target import Target
 from ..trace.draws import draws_of, evenly
 from ..trace.layout import THINNED
@@ -28,6 +28,11 @@ def reweight(
         raise ValueError(
             "idata was sampled for other observations than the problem's; give Result a problem "
             "with the values that the model observed."
+        )
+    if emulated.joint and len(problem.observed) > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"reweight takes joint error for up to {MAX_DENSE_ROWS} observations and there are "
+            f"{len(problem.observed)}; pass the simulator to pmi.sample instead."
         )
     X = draws_of(idata, problem, "X")
     some = evenly(len(X), n_draws)

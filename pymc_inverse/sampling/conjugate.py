@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
+from .._compiled import compiled, internal
 from .._compiled.numerics import cholesky, invert_lower
 from .._compiled.stream import gamma, normals
 
@@ -33,24 +33,25 @@ def update(
     mu: np.ndarray, a: float, scale: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     n, q = x.shape
-    centre = a * mu
+    centre = np.empty(q)
+    for k in range(q):
+        centre[k] = a * mu[k]
     for i in range(n):
         for k in range(q):
             centre[k] += x[i, k]
     for k in range(q):
         centre[k] /= a + n
-    spread = scale.copy()
+    spread = np.empty((q, q))
     for k in range(q):
         for h in range(k + 1):
             total = a * (mu[k] - centre[k]) * (mu[h] - centre[h])
             for i in range(n):
                 total += (x[i, k] - centre[k]) * (x[i, h] - centre[h])
-            spread[k, h] += total
-            spread[h, k] = spread[k, h]
+            spread[k, h] = spread[h, k] = scale[k, h] + total
     return centre, spread
 
 
-@compiled
+@internal
 def include(mu: np.ndarray, a: float, scale: np.ndarray, x: np.ndarray, sign: float) -> float:
     """`update` in place by one input, or with a sign of -1 take it out again. Returns the new a."""
     for k in range(mu.size):
@@ -61,7 +62,7 @@ def include(mu: np.ndarray, a: float, scale: np.ndarray, x: np.ndarray, sign: fl
     return a + sign
 
 
-@compiled
+@internal
 def add_predictive(
     mu: np.ndarray, a: float, scale: np.ndarray, nu: float, x: np.ndarray, out: np.ndarray
 ) -> None:
@@ -84,16 +85,18 @@ def draw_population(
 ) -> tuple[np.ndarray, np.ndarray]:
     """By Bartlett's decomposition."""
     (n, q), (m, spread) = x.shape, update(mu, a, scale, x)
-    normal = normals(stream, (q + 1) * q).reshape(q + 1, q)
+    normal, bartlett = normals(stream, (q + 1) * q), np.empty((q, q))
     for k in range(q):
-        normal[k, k] = np.sqrt(2 * gamma(stream, (nu + n - k) / 2))
-    factor, inverse = cholesky(spread), invert_lower(normal[:q])
+        for h in range(k):
+            bartlett[k, h] = normal[k * q + h]
+        bartlett[k, k] = np.sqrt(2 * gamma(stream, (nu + n - k) / 2))
+    factor, inverse = cholesky(spread), invert_lower(bartlett)
     root, C = np.zeros((q, q)), np.zeros((q, q))
     for k in range(q):
         for h in range(q):
             for s in range(q):
                 root[k, h] += factor[k, s] * inverse[h, s]
-            m[k] += root[k, h] * normal[q, h] / np.sqrt(a + n)
+            m[k] += root[k, h] * normal[q * q + h] / np.sqrt(a + n)
         for h in range(k + 1):
             for s in range(q):
                 C[k, h] += root[k, s] * root[h, s]

@@ -6,34 +6,49 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import numpy as np
 from joblib import cpu_count
-from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
 from .._checks import Seed
 from .._compat import Trace, make_trace
+from ..emulator.response import Emulated
 from ..emulator.study import Study
-from ..trace.layout import DIMS, THINNED, dataset, derived, measured, observed_dims
+from ..trace.layout import (
+    DIMS,
+    JOINT_LEFT_OUT,
+    JOINT_RANK,
+    THINNED,
+    dataset,
+    derived,
+    measured,
+    observed_dims,
+)
 from .chain import Chain
+from .likelihood.low_rank import left_out_at
+from .moves import acceptances
 from .settings import Settings
 from .start import dispersed_state, state_around
 from .stopping import Convergence, convergence_of
 from .target import State, Target
-from .tuning.cost import move_costs, suits_threads
-from .tuning.tuner import DRAW_BUDGET, Tuner
+from .tuning.setup import Tuning, use_paper_moves
+from .tuning.tuner import DRAW_BUDGET
 from .tuning.window import longest_time
 
 # The bytes of X beyond which it is thinned by default.
 X_MEMORY = 2**28
-# The work, in the units of `move_costs`, that a chain may spend before convergence is checked.
+# The work, in the units of `Move.cost`, that a chain may spend before convergence is checked.
 FIRST_BUDGET = 1_000_000
 # A lower cap than this is taken as a wish for a short run, which thinning would lengthen.
 THIN_FROM = 1000
+LONG_CALL = 50
 TICK = 10  # draws per advance of the progress bar
 
 
-def progress_bar(shown: bool) -> Progress:
-    return Progress(console=Console(stderr=True, quiet=not shown), disable=not shown)
+def _suits_threads(chain: Chain) -> bool:
+    """Whether compiled calls last long enough to outweigh the wait for the interpreter's lock."""
+    if not isinstance(chain.target.response, Emulated):
+        return False  # a user's function need not be safe in threads
+    return chain.cost > LONG_CALL * sum(move.share * move.calls() for move in chain.moves)
 
 
 class Run:
@@ -47,6 +62,7 @@ class Run:
         start: list | None = None,
     ) -> None:
         self.problem, self.target = study.problem, Target(study)
+        self.joint = study.joint
         self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
         self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
         self.chains: list[Chain] = []
@@ -56,7 +72,7 @@ class Run:
         self.x: list[list[np.ndarray]] = [[] for _ in self.rngs]
 
     def converge(self, progress: Progress | None = None) -> tuple[Trace, Convergence]:
-        progress = progress or progress_bar(False)
+        progress = progress or Progress(disable=True)
         task = progress.add_task("Tuning", total=None)
         # BLAS threads only get in the way on matrices this small.
         with threadpool_limits(1, "blas"):
@@ -76,18 +92,17 @@ class Run:
 
     def tune(self) -> None:
         self.chains = [Chain(self.target, self._start(k), rng) for k, rng in enumerate(self.rngs)]
-        tune = self.settings.tune
+        most = self.settings.tune
         if self.settings.proposal == "paper":
-            sweeps = 1000 * (self.settings.sweeps or 1) if tune is None else tune
+            use_paper_moves(self.chains)
+            sweeps = 1000 * (self.settings.sweeps or 1) if most is None else most
             for chain in self.chains if sweeps else []:
                 chain.advance(sweeps)
         else:
-            tuner, done = Tuner(self.chains), 0
-            while not tuner.settled and done != tune:
-                tuner.sweep()
-                done += 1
+            Tuning(self.chains).finish(most)
+        self.target = self.chains[0].target
         for chain in self.chains:
-            chain.take_acceptance()
+            chain.take_rates()
 
     def _start(self, index: int) -> State:
         target, rng = self.target, self.rngs[index]
@@ -98,7 +113,7 @@ class Run:
 
     def _first_draws(self) -> int:
         chain = self.chains[0]
-        cost = (self.settings.sweeps or chain.sweeps) * sum(move_costs(chain).values())
+        cost = (self.settings.sweeps or chain.sweeps) * chain.cost
         return 250 * int(np.clip(FIRST_BUDGET / cost / 250, 1, 4))
 
     def _next_draws(self, convergence: Convergence) -> int:
@@ -111,7 +126,7 @@ class Run:
     def _thin(self) -> None:
         """Make room under the cap by doubling the sweeps per draw, if tuning chose too few."""
         chain, values = self.chains[0], self._monitored()
-        cost = 2 * chain.sweeps * sum(move_costs(chain).values())
+        cost = 2 * chain.sweeps * chain.cost
         if self.settings.sweeps or self.settings.proposal == "paper" or cost > DRAW_BUDGET:
             return
         series = np.concatenate([values["m"], np.log(values["sd"])], axis=-1).swapaxes(0, 1)
@@ -137,14 +152,14 @@ class Run:
                 chain.advance(self.settings.sweeps)
                 state = chain.state
                 self.theta[index].append((state.m, state.C, state.log_noise))
-                self.stats[index].append(chain.take_acceptance())
+                self.stats[index].append(acceptances(chain.take_rates()))
                 if self.stride and draw % self.stride == 0:
                     self.x[index].append(state.x)
                 if draw % TICK == TICK - 1:
                     tick()
 
         cores = self.settings.cores or cpu_count()
-        if cores > 1 and suits_threads(self.chains[0], self.settings.sweeps):
+        if cores > 1 and _suits_threads(self.chains[0]):
             with ThreadPoolExecutor(cores) as pool:
                 try:
                     for done in as_completed(pool.submit(fill, k) for k in range(len(self.chains))):
@@ -187,6 +202,9 @@ class Run:
             for name in self.stats[0][0]
         }
         groups["sample_stats"] = dataset(problem, stats, dict.fromkeys(stats, ()))
+        if self.joint and not self.target.dense:
+            left_out = left_out_at(self.target, [chain.state for chain in self.chains])
+            groups["sample_stats"].attrs |= {JOINT_RANK: self.target.rank, JOINT_LEFT_OUT: left_out}
         observed = {"y": measured(problem, problem.observed)}
         groups["observed_data"] = dataset(problem, observed, {"y": observed_dims(problem)})
         return make_trace(groups)

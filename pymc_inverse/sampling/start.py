@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._compiled.stream import new_stream
+from .candidates import population, take
 from .proposals.level_sets import fit_mixture
 from .proposals.mixture import draw, log_density
-from .target import State, Target, population, take
+from .target import State, Target
 
 
 def dispersed_state(target: Target, rng: np.random.Generator) -> State:

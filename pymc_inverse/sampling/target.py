@@ -1,14 +1,16 @@
 """The posterior that a chain samples, in coordinates where the box of X is the unit cube."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
-from .._compiled.lanes import LANES, load, store
-from .._compiled.numerics import LOG_2PI, cholesky, invert_lower, log_positive, padded
+from ..emulator.error_basis import ErrorBasis
+from ..emulator.predictor import Predictor
+from ..emulator.response import Emulated
 from ..emulator.study import Study
+from .candidates import Rows, as_candidates, points_of, site_log_likelihood
 from .conjugate import NIW
 
 
@@ -18,27 +20,30 @@ class State:
     m: np.ndarray
     C: np.ndarray
     log_noise: np.ndarray  # (p,): the logarithm of the factor on the target's noise_sd
+    weights: np.ndarray = field(default_factory=lambda: np.empty(0))  # (p, rank), of its basis
 
 
-class Rows(NamedTuple):
-    """The measurements as compiled moves take them."""
+class Local(NamedTuple):
+    """The response at each row's inputs, to first order."""
 
-    case: np.ndarray  # (n,)
-    first_row: np.ndarray  # (G + 1,)
-    conditions: np.ndarray  # (n, q2)
-    observed: np.ndarray  # (n, p)
-    noise: np.ndarray  # (n, p) variances
+    mean: np.ndarray  # (n, p)
+    variance: np.ndarray  # (n, p)
+    slope: np.ndarray  # (n, p, q)
+    columns: np.ndarray  # (p, rank, n): the slope in the error's weights
 
 
 class Target:
     """The data with their rows sorted by case, the response, and the prior.
 
-    Candidates for the inputs of all G cases are held as arrays of shape (q, G, K).
+    The emulator's error is independent between rows, unless the target is `dense` or has a `basis`.
+    The *globals* are the unknowns that change every case's likelihood: the log-noise if it is
+    sampled, then the weights of the basis. Their priors are independent normals with mean 0.
     """
 
     def __init__(self, study: Study) -> None:
         problem = study.problem
-        self.joint, self.truncated = study.joint, problem.truncated
+        self.dense, self.truncated = study.joint, problem.truncated
+        self.basis: ErrorBasis | None = None
         self.q, self.n_cases = problem.varying.size, len(problem.case_labels)
         self.origin, self.unit = problem.input_box[0], np.ptp(problem.input_box, axis=0)
         # Every other column is a constant of its row, a fixed input as much as a condition.
@@ -60,6 +65,52 @@ class Target:
         self.set_prior(prior.mu, prior.a, prior.scale, prior.nu)
         noise = problem.noise_prior
         self.noise_log_sd = None if noise is None else np.array(noise.log_sd)
+
+    def marginal(self, basis: ErrorBasis | None = None) -> "Target":
+        """A copy whose error is independent, apart from any `basis`."""
+        other = copy.copy(self)
+        other.dense, other.basis = False, basis
+        return other
+
+    def coupled(self) -> "Target":
+        """A copy with dense error."""
+        other = self.marginal()
+        other.dense = True
+        return other
+
+    def given(self, weights: np.ndarray) -> "Target":
+        """The target with the weights of its basis held fixed."""
+        if self.basis is None:
+            return self
+        other = self.marginal()
+        other.response = Emulated(self.basis.given(weights))
+        return other
+
+    @property
+    def predictor(self) -> Predictor:
+        assert isinstance(self.response, Emulated)
+        return self.response.predictor
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.basis is None else self.basis.rank
+
+    @property
+    def n_free_noise(self) -> int:
+        return 0 if self.noise_log_sd is None else self.noise_log_sd.size
+
+    @property
+    def global_precision(self) -> np.ndarray:
+        weights = np.ones(self.rank * self.observed.shape[1])
+        return weights if self.noise_log_sd is None else np.append(self.noise_log_sd**-2.0, weights)
+
+    def globals_of(self, state: State) -> np.ndarray:
+        return np.concatenate([state.log_noise[: self.n_free_noise], state.weights.ravel()])
+
+    def split_globals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-noise and the weights."""
+        p, first = self.observed.shape[1], self.n_free_noise
+        return values[:first] if first else np.zeros(p), values[first:].reshape(p, -1)
 
     def set_noise(self, noise_sd: np.ndarray) -> None:
         self._noise_variance = np.broadcast_to(noise_sd, self.observed.shape)[self.rows] ** 2
@@ -83,6 +134,20 @@ class Target:
             return self._noise_variance
         return self._noise_variance * np.exp(2 * log_noise)
 
+    def precision(self, variance: np.ndarray, log_noise: np.ndarray) -> np.ndarray:
+        """Of each measurement, (n, p), with this error of the response; 0 if it was not made."""
+        return ~np.isnan(self.observed) / (variance + self.noise_variance(log_noise))
+
+    def by_case(self, rows: np.ndarray) -> np.ndarray:
+        """Sum the first axis over each case's rows."""
+        return np.add.reduceat(rows, self.first_row[:-1])
+
+    def linearise(self, state: State) -> Local:
+        points, (n, p) = self.points_at(state.x), self.observed.shape
+        mean, variance, slope, _ = self.given(state.weights).response.linearise(points)
+        columns = np.empty((p, 0, n)) if self.basis is None else self.basis.columns_at(points)
+        return Local(mean, variance, slope[..., : self.q], columns)
+
     def rows_given(self, log_noise: np.ndarray) -> Rows:
         noise = self.noise_variance(log_noise)
         return Rows(self.case, self.first_row, self.conditions, self.observed, noise)
@@ -93,107 +158,9 @@ class Target:
 
     def points_at(self, x: np.ndarray) -> np.ndarray:
         """The (n, q + q2) points of the rows."""
-        return _points_at(x, self.case, self.conditions)
+        return points_of(as_candidates(x), self.case, self.conditions)
 
     def site_log_likelihood(self, candidates: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Each candidate's log-likelihood, (G, K), with marginal emulator error."""
         mean, variance = self.response.moments(self.points(candidates))
         return site_log_likelihood(candidates, self.case, self.observed, noise, mean, variance)
-
-
-@compiled
-def _points_at(x: np.ndarray, case: np.ndarray, conditions: np.ndarray) -> np.ndarray:
-    return points_of(as_candidates(x), case, conditions)
-
-
-@compiled
-def as_candidates(x: np.ndarray) -> np.ndarray:
-    return x.T.copy().reshape(x.shape[1], x.shape[0], 1)
-
-
-@compiled
-def put_first(x: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    for g in range(x.shape[0]):
-        for k in range(x.shape[1]):
-            candidates[k, g, 0] = x[g, k]
-    return candidates
-
-
-@compiled
-def take(candidates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    x = np.empty((chosen.size, candidates.shape[0]))
-    for g in range(x.shape[0]):
-        for k in range(x.shape[1]):
-            x[g, k] = candidates[k, g, chosen[g]]
-    return x
-
-
-@compiled
-def points_of(candidates: np.ndarray, case: np.ndarray, conditions: np.ndarray) -> np.ndarray:
-    q, _, size = candidates.shape
-    points = np.empty((case.size * size, q + conditions.shape[1]))
-    for i in range(case.size):
-        for k in range(q):
-            for c in range(size):
-                points[i * size + c, k] = min(max(candidates[k, case[i], c], 0.0), 1.0)
-        for k in range(conditions.shape[1]):
-            for c in range(size):
-                points[i * size + c, q + k] = conditions[i, k]
-    return points
-
-
-@compiled
-def site_log_likelihood(
-    candidates: np.ndarray,
-    case: np.ndarray,
-    observed: np.ndarray,
-    noise: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-) -> np.ndarray:
-    out = support(candidates)
-    size = candidates.shape[2]
-    log_total = np.ones(padded(case.size * size))
-    for j in range(observed.shape[1]):
-        for i in range(case.size):
-            for c in range(size):
-                log_total[i * size + c] = variance[i * size + c, j] + noise[i, j]
-        inverse = 1 / log_total
-        for at in range(0, case.size * size, LANES):
-            store(log_total, (at,), log_positive(load(log_total, (at,))))
-        for i in range(case.size):
-            g, value = case[i], observed[i, j]
-            for c in range(0 if np.isnan(value) else size):
-                b = i * size + c
-                out[g, c] -= 0.5 * ((value - mean[b, j]) ** 2 * inverse[b] + log_total[b] + LOG_2PI)
-    return out
-
-
-@compiled
-def support(candidates: np.ndarray) -> np.ndarray:
-    """0 for a candidate inside the box and -inf outside, (G, K)."""
-    q, n_cases, size = candidates.shape
-    out = np.zeros((n_cases, size))
-    for k in range(q):
-        for g in range(n_cases):
-            for c in range(size):
-                if not 0.0 <= candidates[k, g, c] <= 1.0:
-                    out[g, c] = -np.inf
-    return out
-
-
-@compiled
-def population(candidates: np.ndarray, m: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """log N(x | m, C) for each candidate, up to a term that does not depend on x."""
-    q, n_cases, size = candidates.shape
-    root, x = invert_lower(cholesky(C)), candidates.reshape(q, n_cases * size)
-    out, z = np.zeros(n_cases * size), np.empty(n_cases * size)
-    for k in range(q):
-        z[:] = 0.0
-        for h in range(k + 1):
-            weight, centre = root[k, h], m[h]
-            for b in range(z.size):
-                z[b] += weight * (x[h, b] - centre)
-        for b in range(z.size):
-            out[b] -= 0.5 * z[b] * z[b]
-    return out.reshape(n_cases, size)

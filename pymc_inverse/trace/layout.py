@@ -12,6 +12,8 @@ from ..problem.scales import column_to_natural, natural_summaries
 
 # The group that holds X, with the matching draws of the rest, when X is thinned.
 THINNED = "posterior_thinned"
+# Attributes of `sample_stats`, if joint error was reduced.
+JOINT_RANK, JOINT_LEFT_OUT = "joint_rank", "joint_left_out"
 
 DIMS = {
     "m": ("input",),

@@ -28,15 +28,22 @@ def test_a_change_to_a_callee_alone_reaches_its_cached_caller(tmp_path):
     left.write_bytes(b"not even a pickle")
 
     def call():
-        script = "from miniature.caller import f; print(f(), len(f.stats.cache_hits))"
+        script = (
+            "from miniature.caller import f; from miniature._compiled.cache import on_compile\n"
+            "with on_compile(lambda: print('compiling')): print(f())"
+        )
         command = [sys.executable, "-E", "-B", "-c", script]
         return subprocess.check_output(command, cwd=tmp_path, text=True).split()
 
     (package / "callee.py").write_text(DEFINE.format("", "g", 1))
-    assert [call(), call()] == [["1", "0"], ["1", "1"]]
+    assert [call(), call()] == [["compiling", "1"], ["1"]]
     (package / "callee.py").write_text(DEFINE.format("", "g", 2))
-    assert call() == ["2", "0"]
+    assert call() == ["compiling", "2"]
     assert not left.exists() and len(list(package.rglob("*.nbi"))) == 2
+
+
+def is_compiled(value):
+    return isinstance(getattr(value, "dispatcher", value), Dispatcher)
 
 
 def test_compiled_code_reads_only_the_sources_that_key_the_cache():
@@ -52,12 +59,14 @@ def test_compiled_code_reads_only_the_sources_that_key_the_cache():
         (module.__name__, name)
         for module in others
         for name, value in vars(module).items()
-        if isinstance(value, Dispatcher) and value.py_func.__module__ == module.__name__
+        if is_compiled(value) and value.__module__ == module.__name__
     ]
     text = "\n".join(map(inspect.getsource, keyed))
     for module in keyed:
-        for function in [v.py_func for v in vars(module).values() if isinstance(v, Dispatcher)]:
-            for name, value in inspect.getclosurevars(function).globals.items():
+        for function in filter(is_compiled, vars(module).values()):
+            for name, value in inspect.getclosurevars(
+                getattr(function, "py_func", function)
+            ).globals.items():
                 if isinstance(value, int | float | tuple):
                     assert any(f"{name}{s}" in text for s in (" = ", ", ")), name
                 elif getattr(value, "__module__", "").startswith("pymc_inverse"):

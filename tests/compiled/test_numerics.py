@@ -31,6 +31,7 @@ def lanes(low, high):
 
 
 EXP, LOG = elementwise(exp_negative), elementwise(log_positive)
+PRODUCT = numba.njit(lambda matrix, x, shape, out: add_product(matrix, x, -2.0, shape, out))
 ARITHMETIC = elementwise(numba.njit(lambda x: (2 - x) * x / (x * x + 1.5) + total(x)))
 
 
@@ -66,5 +67,5 @@ def test_products(size, shape, n_blocks):
     matrix = {FULL: np.array, LOWER: np.tril, UPPER: np.triu}[shape](rng.random((size, size)))
     x, out = rng.random((2, size, n_blocks * LANES))
     expected = out - 2 * matrix @ x
-    add_product(matrix, x, -2.0, shape, out)
+    PRODUCT(matrix, x, shape, out)
     np.testing.assert_allclose(out, expected, atol=1e-12)

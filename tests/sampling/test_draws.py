@@ -7,7 +7,7 @@ from scipy import stats
 from pymc_inverse._compiled import stream
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling.conjugate import NIW
-from pymc_inverse.sampling.likelihood import dense as joint
+from pymc_inverse.sampling.likelihood import dense
 from pymc_inverse.sampling.proposals import mixture
 from tests.support import curved, curved_problem, emulate
 
@@ -103,9 +103,9 @@ def test_joint_likelihood_against_scipy(n):
                 )
         return value
 
-    found = joint.log_likelihoods(predictor, points, observed, noise)
+    found = dense.log_likelihoods(predictor, points, observed, noise)
     np.testing.assert_allclose(found, expected(points), rtol=1e-8)
     step = 1e-5 * rng.standard_normal(points.shape)
     change = (expected(points + step) - expected(points - step))[0] / 2
-    slope = joint.gradient(predictor, points, observed, noise)[1]
+    slope = dense.gradient(predictor, points, observed, noise)[1]
     assert (slope * step).sum() == pytest.approx(change, rel=1e-4)

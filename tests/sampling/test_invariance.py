@@ -1,4 +1,4 @@
-"""Each move alone must preserve the joint law of (m, C, X, noise, y), in Geweke's manner.
+"""Each move alone must preserve the joint law of (m, C, X, noise, weights, y), in Geweke's manner.
 
 A replicate starts from an exact draw of that law and applies the move a few times. Replicates are
 independent, and the mean change of any statistic must be 0, so a paired z-test is exact. Every
@@ -12,17 +12,28 @@ import pytest
 from scipy import stats
 
 import pymc_inverse as pmi
+from pymc_inverse.emulator.error_basis import ErrorBasis
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling import chain as chain_module
 from pymc_inverse.sampling import conjugate
 from pymc_inverse.sampling.chain import Chain
-from pymc_inverse.sampling.likelihood import FrozenError, curvature, log_likelihood
-from pymc_inverse.sampling.moves import dense_sweep as coupled
-from pymc_inverse.sampling.moves import hamiltonian, noise, particles
-from pymc_inverse.sampling.moves import single_cases as sites
-from pymc_inverse.sampling.moves.hamiltonian import HamiltonianMove
-from pymc_inverse.sampling.moves.particles import ParticleMove, pack
+from pymc_inverse.sampling.likelihood.exact import log_likelihood
+from pymc_inverse.sampling.likelihood.frozen import FrozenError
+from pymc_inverse.sampling.moves import (
+    CARRIERS,
+    CONDITIONAL,
+    dense_sweep,
+    hamiltonian,
+    noise,
+    paper,
+    particles,
+    single_cases,
+    transport,
+)
+from pymc_inverse.sampling.moves.error_weights import ErrorWeights
 from pymc_inverse.sampling.proposals.level_sets import fit_mixture
+from pymc_inverse.sampling.proposals.mass import Mass
+from pymc_inverse.sampling.proposals.population import Proposal, pack
 from pymc_inverse.sampling.target import State, Target
 from tests.support import curved, curved_problem, emulate
 
@@ -41,7 +52,11 @@ class Experiment:
         rough = {"kernel": "matern52", "trend": "constant", "length_scale": 0.7}
         emulator = curved if kind == "simulator" else emulate(problem, curved, 6, **rough)
         self.study = Study(problem, emulator, "joint" if kind == "joint" else "marginal")
-        self.target = target = Target(self.study)
+        target = Target(self.study)
+        if kind == "basis":
+            pivots = np.random.default_rng(1).random((3, 3))
+            target = target.marginal(ErrorBasis.of(target.predictor, pivots))
+        self.target = target
         self.rng, self.extra, self.missing = (
             np.random.default_rng(0),
             extra,
@@ -51,10 +66,7 @@ class Experiment:
         self.history = history = [self.draw() for _ in range(30)]
         variance = 4 * target.noise_variance(np.zeros(2))
         self.mixture = fit_mixture(target, prior.mu, 0.06 * np.eye(2), variance, 6, self.rng)
-        self.curvature = [
-            np.mean(c, axis=0) for c in zip(*(curvature(target, s) for s in history), strict=True)
-        ]
-        self.frozen = None if kind == "simulator" else FrozenError(target, history)
+        self.proposal = Proposal.of(np.array([pack(state.m, state.C) for state in history]))
 
     def draw(self):
         target, rng, prior = self.target, self.rng, self.target.prior
@@ -68,8 +80,13 @@ class Experiment:
             ):
                 break
         log_sd = 0 if target.noise_log_sd is None else target.noise_log_sd
-        state = State(x, m, C, log_sd * rng.standard_normal(2))
-        y = self.study.draw_outputs(self.study.row_points(x)[target.rows], rng)
+        weights = rng.standard_normal((2, target.rank))
+        state = State(x, m, C, log_sd * rng.standard_normal(2), weights)
+        if target.rank:
+            mean, variance = target.given(weights).response.moments(target.points_at(x))
+            y = rng.normal(mean, variance**0.5)
+        else:
+            y = self.study.draw_outputs(self.study.row_points(x)[target.rows], rng)
         target.observed = np.where(
             self.missing, np.nan, rng.normal(y, target.noise_variance(state.log_noise) ** 0.5)
         )
@@ -78,18 +95,19 @@ class Experiment:
     def statistics(self, state):
         x, m, C = state.x, state.m, state.C
         distance = np.einsum("gk,kh,gh->", x - m, np.linalg.inv(C), x - m)
-        fit = log_likelihood(self.target, x, state.log_noise)
+        fit = log_likelihood(self.target.given(state.weights), x, state.log_noise)
         spread = ((x - 0.5) ** 2).sum(), ((m - 0.5) ** 2).sum(), (state.log_noise**2).sum()
+        spread += ((state.weights**2).sum(),)
         correlation = C[0, 1] / np.sqrt(C[0, 0] * C[1, 1])
         return [*m, *np.log(np.diag(C)), correlation, *x.mean(axis=0), *spread, distance, fit]
 
     def worst_z(self, make_move):
-        changes = []
+        changes, move = [], make_move(self)
         for _ in range(N_REPLICATES):
-            chain = Chain(self.target, self.draw(), self.rng, self.extra)
-            before, move = self.statistics(chain.state), make_move(self, chain)
+            chain = Chain(self.target, self.draw(), self.rng, extra=self.extra)
+            before = self.statistics(chain.state)
             for _ in range(3):
-                move()
+                move(chain)
             changes.append(np.subtract(self.statistics(chain.state), before))
         changes = np.array(changes)
         assert (changes != 0).any(axis=1).mean() > 0.3
@@ -98,44 +116,50 @@ class Experiment:
         )
 
 
-def gibbs(experiment, chain):
-    return lambda: chain.move_population(chain.augmented_prior())
+def gibbs(experiment):
+    return Chain.draw_population
 
 
-def paper_sites(experiment, chain):
-    return chain.move_sites
+def paper_sites(experiment):
+    return paper.PaperStep().step
 
 
-def mixture_sites(experiment, chain):
-    chain.mixture, chain.tries = experiment.mixture, 4
-    return chain.move_sites
+def paper_sweeps(experiment):
+    return lambda chain: paper.PaperStep().repeat(chain, 3)
 
 
-def compiled_sweeps(experiment, chain):
-    chain.mixture, chain.tries = experiment.mixture, 4
-    return lambda: chain.move_sites(3)
+def sites(experiment):
+    return single_cases.SingleCases(experiment.mixture, 4).step
 
 
-def particle(experiment, chain):
-    history = np.array([pack(state.m, state.C) for state in experiment.history])
-    move = ParticleMove(chain.target, experiment.mixture, history)
-    return lambda: chain.move_particles(move, chain.augmented_prior())
+def collapsed_sites(experiment):
+    return single_cases.SingleCases(experiment.mixture, 4, collapses=True).step
 
 
-def trajectory(experiment, chain, frozen=None):
-    move = HamiltonianMove(chain.target, *experiment.curvature, 35 * np.eye(2), 0.5, frozen)
-    return lambda: chain.move_hamiltonian(move, chain.augmented_prior())
+def particle(experiment):
+    return particles.Particles(experiment.mixture, experiment.proposal).step
 
 
-def frozen_trajectory(experiment, chain):
-    return trajectory(experiment, chain, experiment.frozen)
+def carried(experiment):
+    # The data change with every replicate, so this linearisation is a poor one.
+    return transport.Transport(experiment.target, experiment.history, experiment.proposal).step
 
 
-def noise_walk(experiment, chain):
-    def move():
-        chain.state = noise.update_noise(chain.target, chain.state, chain.rng)
+def trajectory(experiment, force=None):
+    mass = Mass.of(experiment.target, experiment.history, 35 * np.eye(2))
+    return hamiltonian.Hamiltonian(mass, 0.5, force).step
 
-    return move
+
+def frozen_trajectory(experiment):
+    return trajectory(experiment, FrozenError(experiment.target, experiment.history))
+
+
+def noise_walk(experiment):
+    return noise.NoiseWalk().step
+
+
+def weights(experiment):
+    return ErrorWeights().step
 
 
 def penalty(m, C):
@@ -175,62 +199,67 @@ def too_hot(self, rng):
     return tuple(1.5 * part for part in MOMENTUM(self, rng))
 
 
+def cold_globals(self, rng):
+    momentum, spin, velocity = MOMENTUM(self, rng)
+    return momentum, 0.3 * spin, velocity
+
+
+def unlinearised(*arguments):
+    pools, log_weight, *rest = PROPOSE(*arguments)
+    return pools, 0 * log_weight, *rest
+
+
+def too_precise(self, variance, log_noise):
+    return 4 * PRECISION(self, variance, log_noise)
+
+
 def shrunk(target, x, log_noise):
     return log_likelihood(target, x, log_noise) + 4 * (log_noise**2).sum() / 5
 
 
-DRAW, SWEEP = conjugate.draw_population, coupled.sweep
-MOMENTUM = HamiltonianMove.draw_momentum
+DRAW, SWEEP, PROPOSE = conjugate.draw_population, dense_sweep.sweep, transport._propose
+MOMENTUM, PRECISION = Mass.draw, Target.precision
+PRECISE = {"noise_sd": 0.05}
+UNCHECKED, TOO_HOT = (Chain, "accept", unchecked), (Mass, "draw", too_hot)
+UNTRUNCATED = chain_module, "rejected_draws", no_rejections
+UNLINEARISED = transport, "_propose", unlinearised
+NO_POPULATION, NO_DENSITY = (
+    (single_cases, "population", no_population),
+    (particles, "log_density", no_density),
+)
+ALWAYS = hamiltonian, "_probability", lambda change: float(np.isfinite(change))
 CASES = {
     "gibbs": (gibbs, "marginal", {}, (conjugate, "draw_population", wrong_count)),
-    "gibbs-truncated": (
-        gibbs,
-        "marginal",
-        TRUNCATED,
-        (chain_module, "rejected_draws", no_rejections),
-    ),
-    "gibbs-extra": (gibbs, "marginal", EXTRA, (Chain, "_accept", unchecked)),
-    "paper-marginal": (paper_sites, "marginal", {}, (sites, "_choose_each", always_move)),
-    "paper-joint": (paper_sites, "joint", {}, (coupled, "sweep", always_move_jointly)),
-    "sites-simulator": (mixture_sites, "simulator", {}, (sites, "population", no_population)),
-    "sites-joint": (mixture_sites, "joint", EXTRA, (sites, "population", no_population)),
-    "sites-collapsed": (compiled_sweeps, "joint", {}, (coupled, "sweep", never_collapsed)),
-    "sites-and-gibbs": (compiled_sweeps, "marginal", {}, (sites, "draw_population", wrong_count)),
-    "particles": (
-        particle,
-        "marginal",
-        {},
-        (particles, "log_density", no_density),
-    ),
-    "particles-joint": (
-        particle,
-        "joint",
-        {"noise_sd": 0.05},
-        (chain_module, "coupling", no_likelihood),
-    ),
-    "particles-truncated": (
-        particle,
-        "simulator",
-        TRUNCATED,
-        (chain_module, "rejected_draws", no_rejections),
-    ),
-    "particles-extra": (particle, "marginal", EXTRA, (Chain, "_accept", unchecked)),
-    "hamiltonian": (trajectory, "marginal", {}, (HamiltonianMove, "draw_momentum", too_hot)),
-    "hamiltonian-joint": (trajectory, "joint", {}, (HamiltonianMove, "draw_momentum", too_hot)),
-    "hamiltonian-noise": (
-        trajectory,
-        "simulator",
-        UNKNOWN,
-        (HamiltonianMove, "draw_momentum", too_hot),
-    ),
-    "hamiltonian-frozen": (
-        frozen_trajectory,
-        "joint",
-        {"noise_sd": 0.05},
-        (hamiltonian, "_probability", lambda change: float(np.isfinite(change))),
-    ),
+    "gibbs-truncated": (gibbs, "marginal", TRUNCATED, UNTRUNCATED),
+    "gibbs-extra": (gibbs, "marginal", EXTRA, UNCHECKED),
+    "paper-marginal": (paper_sites, "marginal", {}, (paper, "choose_each", always_move)),
+    "paper-joint": (paper_sites, "joint", {}, (dense_sweep, "sweep", always_move_jointly)),
+    "paper-and-gibbs": (paper_sweeps, "marginal", {}, (paper, "draw_population", wrong_count)),
+    "site-simulator": (sites, "simulator", {}, NO_POPULATION),
+    "site-joint": (sites, "joint", EXTRA, NO_POPULATION),
+    "site-basis": (sites, "basis", {}, NO_POPULATION),
+    "site-collapsed": (collapsed_sites, "joint", {}, (dense_sweep, "sweep", never_collapsed)),
+    "particle": (particle, "marginal", {}, NO_DENSITY),
+    "particle-joint": (particle, "joint", PRECISE, (particles, "coupling", no_likelihood)),
+    "particle-basis": (particle, "basis", {}, NO_DENSITY),
+    "particle-truncated": (particle, "simulator", TRUNCATED, UNTRUNCATED),
+    "particle-extra": (particle, "marginal", EXTRA, UNCHECKED),
+    "transport": (carried, "marginal", {}, UNLINEARISED),
+    "transport-basis": (carried, "basis", TRUNCATED, UNLINEARISED),
+    "transport-extra": (carried, "simulator", EXTRA, UNCHECKED),
+    "hamiltonian": (trajectory, "marginal", {}, TOO_HOT),
+    "hamiltonian-joint": (trajectory, "joint", {}, TOO_HOT),
+    "hamiltonian-noise": (trajectory, "simulator", UNKNOWN, TOO_HOT),
+    "hamiltonian-basis": (trajectory, "basis", UNKNOWN, (Mass, "draw", cold_globals)),
+    "hamiltonian-frozen": (frozen_trajectory, "joint", PRECISE, ALWAYS),
+    "hamiltonian-frozen-basis": (frozen_trajectory, "basis", PRECISE, ALWAYS),
     "noise": (noise_walk, "joint", UNKNOWN, (noise, "log_likelihood", shrunk)),
+    "weights": (weights, "basis", UNKNOWN, (Target, "precision", too_precise)),
 }
+
+
+def test_every_move_has_a_case():
+    assert {move.name for move in CONDITIONAL + CARRIERS} <= {name.split("-")[0] for name in CASES}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -244,7 +273,7 @@ def test_a_deliberate_error_is_caught(name, monkeypatch):
     move, kind, options, fault = CASES[name]
     experiment = Experiment(kind, **options)
     # A compiled caller would not see the replacement.
-    monkeypatch.setattr(sites, "_sweeps", sites._sweeps.py_func)
+    monkeypatch.setattr(paper, "_sweeps", paper._sweeps.py_func)
     monkeypatch.setattr(*fault)
     assert experiment.worst_z(move) > LIMIT
 
@@ -253,4 +282,6 @@ def test_a_state_without_likelihood_raises_instead_of_freezing():
     experiment = Experiment("marginal")
     state = experiment.draw()
     with pytest.raises(FloatingPointError, match="log-likelihood of the chain's state"):
-        Chain(experiment.target, replace(state, x=state.x * np.nan), experiment.rng).sweep()
+        sites(experiment)(
+            Chain(experiment.target, replace(state, x=state.x * np.nan), experiment.rng)
+        )

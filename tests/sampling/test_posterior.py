@@ -41,8 +41,6 @@ def test_linear_simulator_against_importance_sampling(kind, q, n):
         problem, emulator, emulator_error=kind.replace("simulator", "joint"), **OPTIONS
     )
 
-    assert n == 8 or np.isfinite(idata.sample_stats["particle_acceptance"]).all()
-
     m, C = prior.draw(200_000, rng)
     variance = slope @ C @ slope + 0.09
     weight = softmax(
@@ -135,9 +133,7 @@ def test_trajectories_steered_by_a_thinned_emulator(error):
     study = Study(problem, emulate(problem, simulator, 100), error)
     run = Run(study, Settings(), 1)
     idata, convergence = run.converge()
-    assert (
-        convergence.converged and run.chains[0].hamiltonian.frozen.predictor.design.shape[1] <= 50
-    )
+    assert convergence.converged and run.chains[0].moves[-1].force.predictor.design.shape[1] <= 50
     assert_same_posterior(idata, pmi.sample(problem, simulator, **OPTIONS))
 
 

@@ -6,10 +6,10 @@ from scipy import stats
 
 import pymc_inverse as pmi
 from pymc_inverse.model.conjugacy import INTERPRETED
-from pymc_inverse.sampling.likelihood import gradient, log_likelihood
-from pymc_inverse.sampling.moves import dense_sweep as coupled
+from pymc_inverse.sampling.candidates import population
+from pymc_inverse.sampling.likelihood.exact import gradient, log_likelihood
+from pymc_inverse.sampling.moves import dense_sweep
 from pymc_inverse.sampling.steps.binding import Binding
-from pymc_inverse.sampling.target import population
 from tests.support import curved, curved_problem, emulate
 
 M, C = np.array([0.4, 0.6]), np.array([[0.03, 0.01], [0.01, 0.02]])
@@ -43,7 +43,7 @@ def test_site_ratios_hold_the_sites_already_updated(setting, collapsed):
     # A second uniform of 0 accepts every proposal, so later cases meet the rank-one updates.
     uniform = np.column_stack([rng.random(4), np.zeros(4)]).ravel()
     fixed = target.response.predictor, target.rows_given(np.zeros(2)), target.prior, collapsed
-    chosen, _ = coupled.sweep(*fixed, candidates, log_weight, order, uniform)
+    chosen, _ = dense_sweep.sweep(*fixed, candidates, log_weight, order, uniform)
     x = candidates[..., 0].T.copy()
     assert chosen.all()
     for g in order:
@@ -87,6 +87,6 @@ def test_likelihood_and_gradient_follow_the_logp(setting):
     x, step = rng.uniform(0.4, 0.6, (4, 2)), 1e-6 * rng.standard_normal((4, 2))
     law = stats.multivariate_normal(M, C)
     expected = logp(M, C, x + step) - logp(M, C, x) - (law.logpdf(x + step) - law.logpdf(x)).sum()
-    value, d_points, _ = gradient(target, x, zero)
+    value, d_points, _ = gradient(target, x, np.empty(0))
     assert log_likelihood(target, x + step, zero) - value == pytest.approx(expected, rel=1e-4)
     assert (d_points[:, :2] * step[target.case]).sum() == pytest.approx(expected, rel=1e-3)

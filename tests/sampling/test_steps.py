@@ -73,13 +73,13 @@ def test_processes_and_reuse_repeat_exactly():
             np.testing.assert_array_equal(idata.posterior["X"], alone)
 
 
-def test_adaptation_ends_with_tuning():
+def test_chains_share_one_tuning_that_then_stays_as_it_is():
     with pmi.build_model(PROBLEM, curved):
         steps = pmi.gibbs_steps()
-        pm.sample(100, tune=10, step=steps, **OPTIONS | {"chains": 1})
-        done = steps[0].tuner.window.size + steps[0].tuner.window.done
-        pm.sample(5, tune=10, step=steps, **OPTIONS | {"chains": 1})
-    assert steps[0].tuner.window.size + steps[0].tuner.window.done == done
+        pm.sample(5, tune=10, step=steps, **OPTIONS)
+        tuning, done = steps[0].tuning, steps[0].tuning.done
+        pm.sample(100, tune=10, step=steps, **OPTIONS)
+    assert steps[0].tuning is tuning and tuning.done == done and len(tuning.chains) == 4
 
 
 @pytest.mark.filterwarnings("ignore:The data cannot tell")
@@ -97,9 +97,10 @@ def test_every_move_sees_the_current_noise():
     with pm.Model() as model:
         by_hand(noise_sd=pm.HalfNormal("noise_sd", 0.1), emulator=emulate(PROBLEM, curved, 30))
         step, point = pmi.LatentStep(rng=0), model.initial_point()
-    for noise_sd in np.linspace(0.05, 0.08, 12):
+    for noise_sd in np.linspace(0.05, 0.08, 60):
         point, _ = step.step(point | {"noise_sd_log__": np.log(np.array(noise_sd))})
-    target = step.tuner.pilot.target
+    target = step.chain.target
+    assert target.dense
     np.testing.assert_allclose(target.noise_variance(step.chain.state.log_noise), 0.08**2)
 
 

@@ -11,6 +11,7 @@ from . import (
     emulator,
     failed_runs,
     impossible,
+    joint_error,
     model,
     noise_split,
     prior,
@@ -23,6 +24,7 @@ from . import (
 CHECKS: list[Check] = [
     chains.check,
     emulator.check,
+    joint_error.check,
     verification.check,
     model.check,
     prior.check,
@@ -36,6 +38,7 @@ CHECKS: list[Check] = [
 # Those whose objections are also warnings.
 SAMPLE_WARNS: list[Check] = [
     chains.check,
+    joint_error.check,
     bounds.check,
     impossible.check,
     noise_split.check,

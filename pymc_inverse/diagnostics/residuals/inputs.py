@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...emulator.study import Study
+from ...sampling.candidates import population
 from ...sampling.proposals.level_sets import fit_mixture
-from ...sampling.target import Target, population
+from ...sampling.target import Target
 from .split import Parameters
 
 N_PIECES, PER_PIECE = 8, 12

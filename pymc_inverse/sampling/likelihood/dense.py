@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..._compiled import compiled
-from ..._compiled.lanes import LANES, load, splat, store, total
+from ..._compiled import compiled, internal
+from ..._compiled.lanes import LANES, greater, load, splat, store, total
 from ..._compiled.numerics import LOG_2PI, UPPER, add_product, padded
 from ...emulator.gradients import pull_back_joint
 from ...emulator.predictor import Predictor, coordinates, covariance_of, expand, signed
 
 
-@compiled
+@internal
 def factorise(
     cov: np.ndarray, mean: np.ndarray, observed: np.ndarray, noise: np.ndarray, j: int
 ) -> tuple[np.ndarray, float, float]:
@@ -26,11 +26,13 @@ def factorise(
                 cov[i, h] = cov[h, i] = 0.0
             cov[i, i] = 1.0
         else:
-            cov[i, i] = max(cov[i, i], 0.0) + noise[i, j]
+            cov[i, i] = greater(cov[i, i], 0.0) + noise[i, j]
             residual[i] = observed[i, j] - mean[i]
             value -= 0.5 * LOG_2PI
             independent -= 0.5 * (LOG_2PI + residual[i] ** 2 / cov[i, i] + np.log(cov[i, i]))
-    left = residual.copy()
+    left = np.empty(width)
+    for at in range(0, width, LANES):
+        store(left, (at,), load(residual, (at,)))
     for i in range(n):
         first = i - i % LANES
         for at in range(first, width, LANES):
@@ -53,7 +55,7 @@ def factorise(
     return residual, value, independent
 
 
-@compiled
+@internal
 def invert(factor: np.ndarray, observed: np.ndarray, j: int, precision: np.ndarray) -> None:
     """Fill the zeros `precision` from `factorise`'s factor; unmeasured rows stay 0."""
     n = factor.shape[0]
@@ -87,13 +89,12 @@ def log_likelihoods(
 @compiled
 def gradient(
     predictor: Predictor, points: np.ndarray, observed: np.ndarray, noise: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The log-likelihood, its gradients in the points (n, Q) and in each output's log-noise (p,),
-    and the precision (n, p) of each measurement given all others."""
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log-likelihood, and its gradients in the points (n, Q) and each log-noise (p,)."""
     n, p = observed.shape
     z = coordinates(predictor, points)
     value, d_points, d_noise = 0.0, np.zeros(points.shape), np.zeros(p)
-    conditional, alpha = np.empty((n, p)), np.zeros(padded(n))
+    alpha = np.zeros(padded(n))
     for j in range(p):
         mean, u, slope = expand(predictor, j, z)
         signed_u = signed(predictor, u)
@@ -103,7 +104,7 @@ def gradient(
         precision = np.zeros(cov.shape)
         invert(cov, observed, j, precision)
         for i in range(n):
-            conditional[i, j], pull = precision[i, i], splat(0.0)
+            pull = splat(0.0)
             for at in range(0, n, LANES):
                 pull += load(precision, (i, at)) * load(residual, (at,))
             alpha[i] = total(pull)
@@ -113,4 +114,4 @@ def gradient(
                 store(cov, (i, at), 0.5 * d_cov)
             d_noise[j] += 2 * noise[i, j] * cov[i, i]
         pull_back_joint(predictor, j, z, signed_u, slope, pair_slope, alpha, cov, d_points)
-    return value, d_points, d_noise, conditional
+    return value, d_points, d_noise

@@ -1,38 +1,27 @@
 """Choose among each case's candidates under joint error, given the other cases' inputs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._compiled import compiled
+from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, if_less, load, splat, store
 from ..._compiled.numerics import FULL, add_product, log_positive, padded
+from ..._compiled.stream import uniforms
 from ...emulator.kernels import correlation
 from ...emulator.predictor import Predictor, coordinates, covariance_of, expand, explained, signed
+from ..candidates import Rows, choose, points_of, take
 from ..conjugate import NIW, add_predictive, include, update
 from ..likelihood.dense import factorise, invert
-from ..target import Rows, points_of
 
 
-@compiled
-def choose(log_weight: np.ndarray, first: float, second: float) -> int:
-    """Move from candidate 0 to one of the others by Metropolised Gibbs, given two uniforms.
+class Current(NamedTuple):
+    """What the sweep keeps up to date about the rows' current points."""
 
-    With a single other candidate this is the Metropolis-Hastings rule.
-    """
-    if log_weight.size == 2:
-        return int(np.log(second) < log_weight[1] - log_weight[0])
-    top = -np.inf
-    for value in log_weight:
-        top = max(top, value)
-    weight, others = np.empty(log_weight.size), 0.0
-    for c in range(weight.size):
-        weight[c] = np.exp(log_weight[c] - top) if log_weight[c] > top - 100 else 0.0
-        others += weight[c] if c else 0.0
-    left = first * others
-    for c in range(1, weight.size):
-        left -= weight[c]
-        if left < 0:
-            return c if second * (others - weight[c] + weight[0]) < others else 0
-    return 0
+    z: np.ndarray  # (Q, padded n), in the predictor's coordinates
+    signed: np.ndarray  # (p, features, padded n)
+    precision: np.ndarray  # (p, n, padded n)
+    residual: np.ndarray  # (p, n)
 
 
 @compiled
@@ -53,61 +42,20 @@ def sweep(
     unless (m, C) is `collapsed`: integrated out under `prior`, so that each case follows those just
     updated. Returns the chosen candidates and the log-likelihood before the sweep.
     """
-    case, first_row, conditions, observed, noise = rows
-    (n, p), (n_cases, size) = observed.shape, log_weight.shape
-    points = points_of(candidates, case, conditions)
-    assert size <= LANES
-    n_runs, n_features = predictor.design.shape[1], predictor.weights.shape[1]
-    offset, stretch = predictor.offset, predictor.stretch
-    z_now = coordinates(predictor, points[::size].copy())
-    signed_now, precisions = np.empty((p, n_features, padded(n))), np.zeros((p, n, padded(n)))
-    residuals, value = np.empty((p, n)), 0.0
-    for j in range(p):
-        mean, u, _ = expand(predictor, j, z_now)
-        signed_u = signed(predictor, u)
-        cov = covariance_of(predictor, j, n, z_now, signed_u, z_now, u)[0]
-        residual, term, _ = factorise(cov, mean, observed, noise, j)
-        invert(cov, observed, j, precisions[j])
-        value += term
-        for i in range(n):
-            residuals[j, i] = residual[i]
-            for s in range(n_features):
-                signed_now[j, s, i] = signed_u[s, i]
-
-    most = 1
-    for g in order:
-        most = max(most, first_row[g + 1] - first_row[g])
-    factors, directions = np.zeros((p, most, most, LANES)), np.zeros((most, padded(n)))
-    chosen, likelihood = np.zeros(order.size, np.int64), np.empty(LANES)
-    mu, scale = update(prior.mu, prior.a, prior.scale, candidates[:, :, 0].T.copy())
+    (n_cases, size), p, first_row = log_weight.shape, rows.observed.shape[1], rows.first_row
+    z_all = coordinates(predictor, points_of(candidates, rows.case, rows.conditions))
+    current, value = _start(predictor, rows, _columns(z_all, 0, rows.case.size, size, 1))
+    chosen = np.zeros(n_cases, np.int64)
+    mu, scale = update(prior.mu, prior.a, prior.scale, take(candidates, chosen))
     for g in order:
         top, n_rows = first_row[g], first_row[g + 1] - first_row[g]
-        z = np.zeros((offset.size, n_rows * LANES))
-        for a in range(n_rows):
-            for k in range(offset.size):
-                for c in range(size):
-                    z[k, a * LANES + c] = (points[(top + a) * size + c, k] - offset[k]) * stretch[k]
-        store(likelihood, (0,), splat(0.0))
-        kept = []
-        for j in range(p):
-            for i in range(top, top + n_rows):
-                _remove(precisions[j], i, directions[0])
-            mean, u, _ = expand(predictor, j, z)
-            cross = covariance_of(predictor, j, n, z_now, signed_now[j], z, u)[0]
-            gain, gap = np.zeros(cross.shape), np.empty(mean.size)
-            add_product(precisions[j], cross, 1.0, FULL, gain)
-            for a in range(n_rows):
-                left = observed[top + a, j] - load(mean, (a * LANES,))
-                for i in range(n):
-                    left -= residuals[j, i] * load(gain, (i, a * LANES))
-                store(gap, (a * LANES,), left)
-            _add_conditional(
-                predictor, j, z, u, cross, gain, gap, noise[top:], factors[j], likelihood
-            )
-            kept.append((mean, u, gain))
+        z = _columns(z_all, top, n_rows, size, LANES)
+        factors, likelihood = np.empty((p, n_rows, n_rows, LANES)), np.zeros(LANES)
+        kept = [
+            _weigh(predictor, rows, current, j, top, z, factors[j], likelihood) for j in range(p)
+        ]
         for c in range(size):
             log_weight[g, c] += likelihood[c]
-
         if collapsed:
             others = include(mu, prior.a + n_cases, scale, candidates[:, g, 0], -1.0)
             nu = prior.nu + n_cases - 1
@@ -116,26 +64,116 @@ def sweep(
         if collapsed:
             include(mu, others, scale, candidates[:, g, c], 1.0)
         for j in range(p):
-            mean, u, gain = kept[j]
-            for a in range(n_rows):
-                i, column = top + a, a * LANES + c
-                for k in range(z.shape[0]):
-                    z_now[k, i] = z[k, column]
-                for s in range(n_features):
-                    signed_now[j, s, i] = u[s, column] if s < n_runs else -u[s, column]
-                if np.isnan(observed[i, j]):
-                    continue
-                residuals[j, i] = observed[i, j] - mean[column]
-                for h in range(n):
-                    directions[a, h] = gain[h, column] - (h == i)
-                for b in range(a):
-                    for h in range(0 if np.isnan(observed[top + b, j]) else n):
-                        directions[a, h] -= factors[j, a, b, c] * directions[b, h]
-                _rank_one(precisions[j], directions[a], 1.0 / factors[j, a, a, c])
+            _restore(predictor, rows, current, j, top, z, kept[j], factors[j], c)
     return chosen, value
 
 
-@compiled
+@internal
+def shuffled(size: int, stream: np.ndarray) -> np.ndarray:
+    order, uniform = np.zeros(size, np.int64), uniforms(stream, size)
+    for i in range(size):
+        other = int(uniform[i] * (i + 1))
+        order[i] = order[other]
+        order[other] = i
+    return order
+
+
+@internal
+def _columns(z: np.ndarray, top: int, n_rows: int, size: int, width: int) -> np.ndarray:
+    """From `size` columns a row, the first `width` of each of these rows, padded."""
+    out = np.zeros((z.shape[0], padded(n_rows * width)))
+    for k in range(z.shape[0]):
+        for a in range(n_rows):
+            for c in range(size if size < width else width):
+                out[k, a * width + c] = z[k, (top + a) * size + c]
+    return out
+
+
+@internal
+def _start(predictor: Predictor, rows: Rows, z: np.ndarray) -> tuple[Current, float]:
+    """The state at the rows' points z, and its log-likelihood."""
+    (n, p), n_features, value = rows.observed.shape, predictor.weights.shape[1], 0.0
+    shape = (p, n_features, padded(n))
+    current = Current(z, np.empty(shape), np.zeros((p, n, padded(n))), np.empty((p, n)))
+    for j in range(p):
+        mean, u, _ = expand(predictor, j, z)
+        signed_u = signed(predictor, u)
+        cov = covariance_of(predictor, j, n, z, signed_u, z, u)[0]
+        residual, term, _ = factorise(cov, mean, rows.observed, rows.noise, j)
+        invert(cov, rows.observed, j, current.precision[j])
+        value += term
+        for i in range(n):
+            current.residual[j, i] = residual[i]
+            for s in range(n_features):
+                current.signed[j, s, i] = signed_u[s, i]
+    return current, value
+
+
+@internal
+def _weigh(
+    predictor: Predictor,
+    rows: Rows,
+    current: Current,
+    j: int,
+    top: int,
+    z: np.ndarray,
+    factors: np.ndarray,
+    likelihood: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take the case whose rows begin at `top` out of output j, and add its candidates' likelihood.
+
+    Returns their mean, their u, and their regression on the other rows.
+    """
+    n, n_rows, precision = rows.case.size, factors.shape[0], current.precision[j]
+    gap = np.empty(z.shape[1])
+    for i in range(top, top + n_rows):
+        _remove(precision, i)
+    mean, u, _ = expand(predictor, j, z)
+    cross = covariance_of(predictor, j, n, current.z, current.signed[j], z, u)[0]
+    gain, residual = np.zeros(cross.shape), current.residual[j]
+    add_product(precision, cross, 1.0, FULL, gain)
+    for a in range(n_rows):
+        left = rows.observed[top + a, j] - load(mean, (a * LANES,))
+        for i in range(n):
+            left -= residual[i] * load(gain, (i, a * LANES))
+        store(gap, (a * LANES,), left)
+    _add_conditional(predictor, j, z, u, cross, gain, gap, rows.noise[top:], factors, likelihood)
+    return mean, u, gain
+
+
+@internal
+def _restore(
+    predictor: Predictor,
+    rows: Rows,
+    current: Current,
+    j: int,
+    top: int,
+    z: np.ndarray,
+    weighed: tuple[np.ndarray, np.ndarray, np.ndarray],
+    factors: np.ndarray,
+    c: int,
+) -> None:
+    """Put the case back into output j, at its candidate c."""
+    (mean, u, gain), observed, n = weighed, rows.observed, rows.case.size
+    directions, n_runs = np.zeros((factors.shape[0], padded(n))), predictor.design.shape[1]
+    for a in range(factors.shape[0]):
+        i, column = top + a, a * LANES + c
+        for k in range(z.shape[0]):
+            current.z[k, i] = z[k, column]
+        for s in range(u.shape[0]):
+            current.signed[j, s, i] = u[s, column] if s < n_runs else -u[s, column]
+        if np.isnan(observed[i, j]):
+            continue
+        current.residual[j, i] = observed[i, j] - mean[column]
+        for h in range(n):
+            directions[a, h] = gain[h, column] - (h == i)
+        for b in range(a):
+            for h in range(0 if np.isnan(observed[top + b, j]) else n):
+                directions[a, h] -= factors[a, b, c] * directions[b, h]
+        _rank_one(current.precision[j], directions[a], 1.0 / factors[a, a, c])
+
+
+@internal
 def _rank_one(matrix: np.ndarray, vector: np.ndarray, factor: float) -> None:
     for i in range(matrix.shape[0]):
         weight = factor * vector[i]
@@ -143,9 +181,10 @@ def _rank_one(matrix: np.ndarray, vector: np.ndarray, factor: float) -> None:
             store(matrix, (i, at), load(matrix, (i, at)) + weight * load(vector, (at,)))
 
 
-@compiled
-def _remove(precision: np.ndarray, i: int, scratch: np.ndarray) -> None:
+@internal
+def _remove(precision: np.ndarray, i: int) -> None:
     if precision[i, i] != 0.0:
+        scratch = np.empty(precision.shape[1])
         for at in range(0, scratch.size, LANES):
             store(scratch, (at,), load(precision, (i, at)))
         _rank_one(precision, scratch, -1.0 / scratch[i])
@@ -153,7 +192,7 @@ def _remove(precision: np.ndarray, i: int, scratch: np.ndarray) -> None:
             precision[i, h] = precision[h, i] = 0.0
 
 
-@compiled
+@internal
 def _add_conditional(
     predictor: Predictor,
     j: int,
@@ -174,8 +213,9 @@ def _add_conditional(
     n_rows, n_runs, among = gap.size // LANES, predictor.design.shape[1], z
     if n_rows > 1:
         # The rows differ only in their conditions, so any candidate gives their correlations.
-        among, first = np.empty((n_rows, gap.size)), z[:, ::LANES].copy()
-        correlation(predictor.kind[j], predictor.inverse_length[j], first, z, among, among.copy())
+        among, slope = np.empty((n_rows, gap.size)), np.empty((n_rows, gap.size))
+        first = _columns(z, 0, n_rows, LANES, 1)
+        correlation(predictor.kind[j], predictor.inverse_length[j], first, z, among, slope)
     for a in range(n_rows):
         left = a * LANES
         for b in range(0 if np.isnan(gap[left]) else a + 1):

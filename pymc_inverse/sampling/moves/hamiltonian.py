@@ -1,129 +1,156 @@
-"""Hamiltonian Monte Carlo on all the inputs, with (m, C) integrated out and then drawn again.
+"""Hamiltonian Monte Carlo on all the inputs and the global unknowns, with (m, C) integrated out.
 
-The mass matrix is the Gauss-Newton precision: a block per case, less the rank-q term by which a
-shift of the whole population is cheap. Trajectories bounce off the faces of the box.
+Trajectories bounce off the faces of the box.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from ..._compiled import compiled
-from ..._compiled.numerics import cholesky, precision_of
+from ..._compiled.numerics import precision_of
+from ...emulator.response import Emulated
+from ..chain import Chain, Move
 from ..conjugate import NIW, update
-from ..likelihood import FrozenError, gradient, log_likelihood
+from ..costs import costs_of
+from ..likelihood.exact import gradient, log_likelihood
+from ..likelihood.frozen import FrozenError
+from ..proposals.mass import Inverse, Mass, mobility, velocities
 from ..target import State, Target
+from ..tuning.window import Window, summary
 
 # The caps depend on the trajectory alone, and equally on its reverse, so the move stays exact.
 MAX_BOUNCES = 200
 MAX_STEPS = 192  # before any stretch
+MAX_STRETCH = 2.5
+# In a small problem, other moves do better than trajectories longer than this.
+SMALL_STEPS = 32
 TARGET_ACCEPTANCE = 0.8
+# The variance of the log-likelihood that a frozen emulator error may leave out.
+MAX_MISMATCH = 0.5
 # Blanes, Casas and Sanz-Serna's three-stage integrator, which takes longer steps than the leapfrog.
 KICKS = (0.713280658, 1.143359671, 1.143359671)
 DRIFTS = (0.888585128, 1.222829744, 0.888585128)
 
+# Like `gradient`, of any density close to the likelihood, which then accepts or rejects the end.
+Force: TypeAlias = Callable[[Target, np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
-class HamiltonianMove:
-    def __init__(
-        self,
-        target: Target,
-        info: np.ndarray,
-        noise_info: np.ndarray,
-        precision: np.ndarray,
-        step: float,
-        frozen: FrozenError | None = None,
-    ) -> None:
-        """`info` and `noise_info` average `curvature`, and `precision` averages C⁻¹.
 
-        With `frozen` as the force, the exact likelihood is needed only to accept the end point.
-        """
-        self.frozen = frozen
-        self.target, self.step, self.duration, self.stretch = target, step, 2.0, 1.0
-        self.mass = info * (1 + 1e-10 * np.eye(target.q)) + precision
-        self.inverse = np.linalg.inv(self.mass)
-        self.inverse = (self.inverse + self.inverse.mT) / 2
-        self.root = np.linalg.cholesky(self.mass)
-        self.shared = precision / (target.n_cases + target.prior.a)
-        self.coupling = precision_of(precision_of(self.shared)[0] - self.inverse.sum(axis=0))[0]
-        self.coupling_root = cholesky(self.coupling)
-        # A known noise has an infinite mass, so it stays where it is.
-        self.noise_precision = self.noise_inverse = np.zeros_like(noise_info)
-        if target.noise_log_sd is not None:
-            self.noise_precision = target.noise_log_sd**-2.0
-            self.noise_inverse = 1 / (noise_info + self.noise_precision)
+class Hamiltonian(Move):
+    name = "hamiltonian"
+    collapses = carries_globals = True
+
+    def __init__(self, mass: Mass, step: float = 0.3, force: Force | None = None) -> None:
+        self.mass, self.length, self.force = mass, step, force
+        self.duration, self.stretch, self.most = 2.0, 1.0, np.inf
+
+    @classmethod
+    def fit(cls, window: Window) -> Self | None:
+        target, states = window.target, window.kept
+        precision = np.linalg.inv([state.C for state in window.states]).mean(axis=0)
+        move = cls(Mass.of(target, states, precision))
+        if isinstance(target.response, Emulated) and target.noise_log_sd is None:
+            frozen = FrozenError(target, states)
+            move.force = frozen if frozen.mismatch < MAX_MISMATCH else None
+        move.duration = move._duration(window)
+        if isinstance(previous := window.moves.get(cls.name), cls):
+            move.length, move.stretch = previous.length, previous.stretch
+            if window.done >= 64 and not window.small and window.times.m > 5:
+                # Where level sets bend, m travels more slowly than its momentum suggests.
+                move.stretch = min(move.stretch * np.sqrt(window.times.m / 2.5), MAX_STRETCH)
+        move.case_time = 1.0 if window.small else 0.1
+        if window.small and not target.global_precision.size:
+            move.most = SMALL_STEPS
+        return None if move.hopeless else move
+
+    def _duration(self, window: Window) -> float:
+        """Two fifths of a period of the slowest summary, from its spread over its speed."""
+        target, speeds = window.target, []
+        for state in window.kept:
+            moved = replace(state, x=state.x + 1e-4 * self.mass.draw(window.rng)[2])
+            speeds.append((summary(target, moved) - summary(target, state))[: 2 * target.q] / 1e-4)
+        own = self.mass.inverse.corner.diagonal()[self.mass.n_collapsed :]
+        speed = np.append(np.mean(np.square(speeds), axis=0), own)
+        return 2.5 * np.sqrt(max((np.var(window.summaries, axis=0) / speed).max(), 1.0))
+
+    def following(self, previous: Self | None) -> Self:
+        # Each chain keeps its own step, so that one in a stiff corner can work its way out.
+        move = copy.copy(self)
+        move.length = self.length if previous is None else previous.length
+        return move
 
     @property
     def n_steps(self) -> float:
         """The mean length of a trajectory."""
-        return float(np.clip(self.duration / self.step, len(KICKS), MAX_STEPS)) * self.stretch
+        steps = max(self.duration / self.length, len(KICKS))
+        return MAX_STEPS if steps > MAX_STEPS else steps * self.stretch
 
     @property
-    def stalled(self) -> bool:
-        """Whether even the longest trajectory falls short, as on thin, curved level sets."""
-        return self.duration > MAX_STEPS * self.step
+    def stalled(self) -> bool:  # type: ignore[override]
+        """Even the longest trajectory falls short, as on thin, curved level sets."""
+        return self.duration > MAX_STEPS * self.length
 
-    def draw_momentum(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A momentum and its velocity."""
-        normal = rng.standard_normal((self.target.n_cases + 1, self.target.q))
-        shift = self.coupling_root @ normal[-1]
-        force = (self.root @ normal[:-1, :, None])[..., 0] + shift
-        velocity = (self.inverse @ force[..., None])[..., 0]
-        return force - self.shared @ velocity.sum(axis=0), velocity
+    @property
+    def hopeless(self) -> bool:  # type: ignore[override]
+        return self.n_steps > self.most
 
-    def __call__(
-        self, state: State, prior: NIW, rng: np.random.Generator, stream: np.ndarray
-    ) -> tuple[State, float]:
-        """The new state and the acceptance probability."""
-        x, log_noise, change, gain = self._trajectory(state, prior, rng)
+    def step(self, chain: Chain) -> float:
+        state, target, prior = chain.state, chain.target, chain.prior()
+        end, change, gain = self._trajectory(target, state, prior, chain.rng)
         rate = self.rate = _probability(change)
-        if self.frozen is not None and np.isfinite(change):
-            before = log_likelihood(self.target, state.x, log_noise)
-            rate = _probability(change - gain + log_likelihood(self.target, x, log_noise) - before)
-        if rng.random() >= rate:
-            x, log_noise = state.x, state.log_noise
-        m, C = prior.draw(x, stream)
-        return replace(state, x=x, m=m, C=C, log_noise=log_noise), rate
+        if self.force is not None and np.isfinite(change):
+            before, after = (
+                log_likelihood(target.given(s.weights), s.x, s.log_noise) for s in (state, end)
+            )
+            rate = _probability(change - gain + after - before)
+        end = end if chain.rng.random() < rate else state
+        m, C = prior.draw(end.x, chain.stream)
+        return rate * chain.accept(replace(end, m=m, C=C))
 
     def _trajectory(
-        self, state: State, prior: NIW, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        self, target: Target, state: State, prior: NIW, rng: np.random.Generator
+    ) -> tuple[State, float, float]:
         """The end point, the energy lost to integration error, and the gain in log-likelihood."""
-        target, free_noise = self.target, self.target.noise_log_sd is not None
-        x, log_noise = state.x.copy(), state.log_noise
-        momentum = self.draw_momentum(rng)[0]
-        spin = rng.standard_normal(log_noise.size) * np.sqrt(self.noise_inverse)  # a velocity
+        x, position = state.x.copy(), target.globals_of(state)
+        momentum, spin, _ = self.mass.draw(rng)
         length, jitter = rng.random(2)
         n_steps = len(KICKS) * max(1, round(self.n_steps * (0.5 + length) / len(KICKS)))
         # Occasional short steps get through stiff regions that reject the usual ones.
-        step = self.step * (0.2 if jitter < 0.1 else 0.65 + 0.6 * jitter)
-        force = self.frozen or partial(gradient, target)
+        step = self.length * (0.2 if jitter < 0.1 else 0.65 + 0.6 * jitter)
+        force, stiffness = self.force or gradient, target.global_precision
+        moving = x, position, momentum.ravel(), spin
+        fixed = target.case, stiffness, *prior, *self.mass.inverse
 
-        def leapfrog(kick: float, drift: float) -> float:
-            nonlocal spin, log_noise
-            collapsed, kinetic = _leapfrog(
-                x, momentum, d_points, target.case, *prior, self.inverse, self.coupling, kick, drift
-            )
-            if free_noise:
-                pull = d_noise - self.noise_precision * log_noise
-                spin = spin + kick * self.noise_inverse * pull
-                kinetic += 0.5 * (spin**2 / self.noise_inverse).sum()
-                kinetic += 0.5 * (self.noise_precision * log_noise**2).sum()
-                log_noise = log_noise + drift * spin
-            return kinetic - collapsed - value
-
-        value, d_points, d_noise = force(x, log_noise)
-        first, energy = value, leapfrog(0.0, 0.0)
+        value, d_points, d_globals = force(target, x, position)
+        first, energy = value, _leapfrog(*moving, d_points, d_globals, *fixed, 0.0, 0.0) - value
         for t in range(n_steps):
             kick, drift = step * KICKS[t % len(KICKS)], step * DRIFTS[t % len(KICKS)]
-            diverged = not leapfrog(kick if t else kick / 2, drift) < np.inf
-            if diverged or (free_noise and abs(log_noise).max() > 50):
-                return x, log_noise, -np.inf, 0.0
-            value, d_points, d_noise = force(x, log_noise)
-        return x, log_noise, energy - leapfrog(step * KICKS[0] / 2, 0.0), value - first
+            kick = kick if t else kick / 2
+            if not _leapfrog(*moving, d_points, d_globals, *fixed, kick, drift) < np.inf:
+                return state, -np.inf, 0.0
+            value, d_points, d_globals = force(target, x, position)
+        last = _leapfrog(*moving, d_points, d_globals, *fixed, step * KICKS[0] / 2, 0.0) - value
+        log_noise, weights = target.split_globals(position)
+        return State(x, state.m, state.C, log_noise, weights), energy - last, value - first
 
     def adapt(self, gain: float) -> None:
-        self.step = min(self.step * np.exp(gain * (self.rate - TARGET_ACCEPTANCE)), 1.5)
+        self.length = min(self.length * np.exp(gain * (self.rate - TARGET_ACCEPTANCE)), 1.5)
+
+    def cost(self, target: Target) -> float:
+        costs, n = costs_of(target), len(target.observed)
+        force = costs.slope + 1.7 * costs.dense
+        if isinstance(self.force, FrozenError):
+            force = costs.mean_slope * self.force.relative_size
+        if target.rank:
+            force += 0.6 * costs.mean_slope + 20 / n
+        solving = 0.004 * target.n_cases * target.q**2 + 0.0005 * self.mass.inverse.carry.size
+        return 50 + self.n_steps * (10 + n * force + solving)
+
+    def calls(self) -> float:
+        return 5 + 3 * self.n_steps
 
 
 def _probability(change: float) -> float:
@@ -131,71 +158,68 @@ def _probability(change: float) -> float:
 
 
 @compiled
-def _velocity(
-    inverse: np.ndarray, coupling: np.ndarray, momentum: np.ndarray, velocity: np.ndarray
-) -> None:
-    n_cases, q = momentum.shape
-    total, shift = np.zeros(q), np.zeros(q)
-    for g in range(n_cases):
-        for k in range(q):
-            for h in range(q):
-                total[k] += inverse[g, k, h] * momentum[g, h]
-    for k in range(q):
-        for h in range(q):
-            shift[k] += coupling[k, h] * total[h]
-    for g in range(n_cases):
-        for k in range(q):
-            value = 0.0
-            for h in range(q):
-                value += inverse[g, k, h] * (momentum[g, h] + shift[h])
-            velocity[g, k] = value
-
-
-@compiled
 def _leapfrog(
     x: np.ndarray,
+    position: np.ndarray,
     momentum: np.ndarray,
+    spin: np.ndarray,
     d_points: np.ndarray,
+    d_globals: np.ndarray,
     case: np.ndarray,
+    stiffness: np.ndarray,
     mu: np.ndarray,
     a: float,
     scale: np.ndarray,
     nu: float,
-    inverse: np.ndarray,
-    coupling: np.ndarray,
+    blocks: np.ndarray,
+    carry: np.ndarray,
+    linked: np.ndarray,
+    corner: np.ndarray,
     kick: float,
     drift: float,
-) -> tuple[float, float]:
-    """Kick, then drift, in place. Returns log p(x) before the drift and the kinetic energy."""
-    n_cases, q = x.shape
+) -> float:
+    """Kick, then drift, in place. Returns the energy between the two, less the likelihood's part.
+
+    The prior and the inverse mass come in pieces, which Numba takes much faster than tuples.
+    """
+    (n_cases, q), inverse = x.shape, Inverse(blocks, carry, linked, corner)
     centre, spread = update(mu, a, scale, x)
     precision, log_det = precision_of(spread)
+    potential, first = 0.5 * (nu + n_cases) * log_det, spin.size - position.size
     for i in range(case.size):
         for k in range(q):
-            momentum[case[i], k] += kick * d_points[i, k]
+            momentum[case[i] * q + k] += kick * d_points[i, k]
     for g in range(n_cases):
         for k in range(q):
+            pull = 0.0
             for h in range(q):
-                momentum[g, k] -= kick * (nu + n_cases) * precision[k, h] * (x[g, h] - centre[h])
-    velocity = np.empty_like(x)
+                pull += precision[k, h] * (x[g, h] - centre[h])
+            momentum[g * q + k] -= kick * (nu + n_cases) * pull
+    for k in range(position.size):
+        potential += 0.5 * stiffness[k] * position[k] * position[k]
+        spin[first + k] += kick * (d_globals[k] - stiffness[k] * position[k])
+    velocity = np.empty(momentum.size)
     for _ in range(MAX_BOUNCES):
-        _velocity(inverse, coupling, momentum, velocity)
-        time, hit, axis, kinetic = drift, -1, 0, 0.0
+        shift = velocities(inverse, momentum, spin, velocity)
+        time, hit, kinetic = drift, -1, 0.0
         for g in range(n_cases):
             for k in range(q):
-                kinetic += 0.5 * momentum[g, k] * velocity[g, k]
-                room = 1.0 - x[g, k] if velocity[g, k] > 0 else x[g, k]
-                if room < time * abs(velocity[g, k]):
-                    time, hit, axis = room / abs(velocity[g, k]), g, k
+                speed = velocity[g * q + k]
+                kinetic += 0.5 * momentum[g * q + k] * speed
+                room = 1.0 - x[g, k] if speed > 0 else x[g, k]
+                if room < time * abs(speed):
+                    time, hit = room / abs(speed), g * q + k
         for g in range(n_cases):
             for k in range(q):
-                x[g, k] = min(max(x[g, k] + time * velocity[g, k], 0.0), 1.0)
+                moved = x[g, k] + time * velocity[g * q + k]
+                x[g, k] = 0.0 if moved < 0 else 1.0 if moved > 1 else moved
+        for k in range(position.size):
+            kinetic += 0.5 * spin[first + k] * shift[first + k]
+            position[k] += time * shift[first + k]
+            if not stiffness[k] * position[k] * position[k] < 1e4:  # exp(log_noise) would overflow
+                return np.inf
         if hit < 0:
-            return -0.5 * (nu + n_cases) * log_det, kinetic
-        mobility = inverse[hit, axis, axis]
-        for k in range(q):
-            for h in range(q):
-                mobility += inverse[hit, axis, k] * coupling[k, h] * inverse[hit, axis, h]
-        momentum[hit, axis] -= 2 * velocity[hit, axis] / mobility
+            return potential + kinetic
+        momentum[hit] -= 2 * velocity[hit] / mobility(inverse, hit)
         drift -= time
-    return 0.0, np.inf
+    return np.inf

@@ -3,93 +3,92 @@
 Each case keeps K particles: its current input and K - 1 draws of its proposal. On that extended
 space, summing over which particle is the real one leaves Π_i Σ_k w_ik N(x_ik | m, C) with
 w = likelihood / proposal, so (m, C) moves without one call to the emulator. A particle is then
-chosen for each case. The move is exact for marginal emulator error, and reversible.
+chosen for each case. The move is reversible, so one more accept-reject step covers dense error.
 """
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from ..._compiled import compiled
+from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, load, splat, store, total
-from ..._compiled.numerics import cholesky, exp_negative, invert_lower
-from ..._compiled.stream import chi_squares, normals, uniforms
+from ..._compiled.numerics import exp_negative
+from ..._compiled.stream import uniforms
+from ..candidates import pick_each, put_first, take
+from ..chain import Chain, Move
 from ..conjugate import NIW
+from ..costs import costs_of
+from ..likelihood.exact import coupling
 from ..proposals.mixture import Mixture, draw, log_density
-from ..target import State, Target, put_first, take
+from ..proposals.population import Proposal, log_prior, next_trial, pack, root_of, unpack
+from ..target import Target
+from ..tuning.window import Window
 
-PROPOSAL_DF = 8
-WALK_SHARE = 0.3
+# Under dense error, the acceptance below which the move is given up.
+LEAST_ACCEPTANCE = 0.03
 
 
-class ParticleMove:
-    def __init__(self, target: Target, mixture: Mixture, history: np.ndarray) -> None:
-        """`history` holds draws of `pack(m, C)`, to which the proposal of (m, C) is fitted."""
-        self.target, self.mixture = target, mixture
-        self.centre, self.factor = _fit_proposal(history)
-        self.step, self.n_steps = 1.5 / np.sqrt(self.centre.size), max(4 * self.centre.size, 20)
+class Particles(Move):
+    name = "particle"
+
+    def __init__(self, mixture: Mixture, proposal: Proposal) -> None:
+        self.mixture, self.proposal, dim = mixture, proposal, proposal.centre.size
+        self.walk, self.n_steps = 1.5 / np.sqrt(dim), max(4 * dim, 20)
         # Where a move's fixed cost no longer counts, two small pools do more than a large one.
-        self.size = (4 if target.n_cases <= 300 else 2) * LANES
+        self.size = (4 if len(mixture.height) <= 300 else 2) * LANES
 
-    def __call__(self, state: State, prior: NIW, stream: np.ndarray) -> tuple[State, float]:
-        """The new state, and the share of independent proposals of (m, C) that were accepted."""
+    @classmethod
+    def suits(cls, window: Window) -> bool:
+        """Trajectories lengthen with the cases, but particles do not slow if the mixture fits."""
+        target = window.target
+        many = target.n_cases > 100 and target.q <= 6 and not target.dense
+        return target.noise_log_sd is None and (window.small or (many and window.site_rate > 0.2))
+
+    @classmethod
+    def fit(cls, window: Window) -> Self | None:
+        target = window.target
+        if target.n_cases > 300 and not cls.suits(window):
+            return None
+        if target.dense and window.rate(cls.name, 1.0) < LEAST_ACCEPTANCE:
+            return None
+        move = cls(window.mixture(fine=True), window.proposal)
+        if not target.dense and window.extra is None:
+            move.case_time = 0.0  # choosing a particle is already an update of each case
+        return move
+
+    def step(self, chain: Chain) -> float:
+        """Returns the share of independent proposals of (m, C) that were accepted."""
+        state, stream = chain.state, chain.stream
+        target = chain.target.given(state.weights)
         pool = put_first(state.x, draw(self.mixture, self.size, stream))
-        proposal = self.centre, self.factor, self.step, self.n_steps
-        x, m, C, jump_rate, self.walk_rate = _move(
-            pool, self.log_weight(pool, state), state.m, state.C, prior, *proposal, stream
+        log_weight = target.site_log_likelihood(pool, target.noise_variance(state.log_noise))
+        log_weight -= log_density(self.mixture, pool)
+        log_weight -= np.fmax.reduce(log_weight, axis=1)[:, None]
+        setting = chain.prior(), self.proposal, self.walk, self.n_steps, stream
+        theta, weight, rate, self.walk_rate = _move(
+            pool, log_weight, pack(state.m, state.C), *setting
         )
-        return replace(state, x=x, m=m, C=C), jump_rate
-
-    def log_weight(self, pool: np.ndarray, state: State) -> np.ndarray:
-        noise = self.target.noise_variance(state.log_noise)
-        return self.target.site_log_likelihood(pool, noise) - log_density(self.mixture, pool)
+        if rate < 0:  # such states are never entered either, so staying keeps the move exact
+            return 0.0
+        x = take(pool, pick_each(weight, uniforms(stream, target.n_cases)))
+        m, C = unpack(theta, target.q)
+        proposal = replace(state, x=x, m=m, C=C)
+        correction = coupling(target, proposal) - coupling(target, state) if target.dense else 0.0
+        return rate * chain.accept(proposal, correction)
 
     def adapt(self, gain: float) -> None:
-        self.step *= np.exp(gain * (self.walk_rate - 0.3))
+        self.walk *= np.exp(gain * (self.walk_rate - 0.3))
+
+    def cost(self, target: Target) -> float:
+        costs, n = costs_of(target), len(target.observed)
+        weighing = costs.drawing + self.mixture.height.shape[1] * costs.density
+        weighing += self.n_steps * (costs.density + 0.0007)
+        each = target.n_cases * weighing + n * costs.value
+        return 40 + self.size * each + 2 * n * (costs.value + costs.dense)
 
 
-def _fit_proposal(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and Cholesky factor of a Student proposal for `pack(m, C)`."""
-    size, dim = history.shape
-    cov = np.cov(history.T)
-    # Short histories overfit the correlations and underestimate the spread.
-    shrink = dim / (dim + size)
-    cov = (1 - shrink) * cov + np.diag(shrink * np.diag(cov) + 1e-14)
-    return history.mean(axis=0), (1.05 + 2 / np.sqrt(size)) * cholesky(cov)
-
-
-@compiled
-def unpack(theta: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray]:
-    lower = invert_lower(_root(theta, q))
-    return theta[:q].copy(), np.dot(lower, lower.T)
-
-
-@compiled
-def pack(m: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """m, then row by row each input's regression on the earlier ones and its log-precision/2."""
-    q = m.size
-    root = invert_lower(cholesky(C))
-    theta, at = np.empty(q + q * (q + 1) // 2), q
-    for k in range(q):
-        theta[k] = m[k]
-        for h in range(k + 1):
-            theta[at] = root[k, h] / root[k, k] if h < k else np.log(root[k, k])
-            at += 1
-    return theta
-
-
-@compiled
-def _root(theta: np.ndarray, q: int) -> np.ndarray:
-    root, at = np.zeros((q, q)), q
-    for k in range(q):
-        root[k, k] = np.exp(theta[at + k])
-        for h in range(k):
-            root[k, h] = theta[at + h] * root[k, k]
-        at += k + 1
-    return root
-
-
-@compiled
+@internal
 def _log_marginal(
     pool: np.ndarray, log_weight: np.ndarray, theta: np.ndarray, prior: NIW, weight: np.ndarray
 ) -> float:
@@ -97,16 +96,12 @@ def _log_marginal(
 
     No log-weight may be positive.
     """
-    (q, n_cases, size), (mu, a, scale, nu) = pool.shape, prior
-    root, shift, value = _root(theta, q), np.zeros(q), 0.0
+    q, n_cases, size = pool.shape
+    root, shift = root_of(theta, q), np.zeros(q)
+    value = log_prior(theta, root, prior, n_cases)
     for k in range(q):
-        # The powers of the prior, of pack's Jacobian and of the population's normaliser.
-        value += (nu - q + 2 * (k + 1) + n_cases) * np.log(root[k, k])
         for h in range(k + 1):
             shift[k] += root[k, h] * theta[h]
-            for s in range(k + 1):
-                spread = scale[h, s] + a * (theta[h] - mu[h]) * (theta[s] - mu[s])
-                value -= 0.5 * root[k, h] * spread * root[k, s]
     for g in range(n_cases):
         for at in range(0, size, LANES):
             squared = splat(0.0)
@@ -136,66 +131,24 @@ def _log_marginal(
 def _move(
     pool: np.ndarray,
     log_weight: np.ndarray,
-    m: np.ndarray,
-    C: np.ndarray,
+    theta: np.ndarray,
     prior: NIW,
-    centre: np.ndarray,
-    factor: np.ndarray,
-    step: float,
+    proposal: Proposal,
+    walk: float,
     n_steps: int,
     stream: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
-    (q, n_cases, size), dim = pool.shape, centre.size
-    for g in range(n_cases):
-        top = -np.inf
-        for c in range(size):
-            top = log_weight[g, c] if log_weight[g, c] > top else top
-        for c in range(size):
-            log_weight[g, c] -= top
-    theta, chosen = pack(m, C), np.zeros(n_cases, np.int64)
-    weight, trial_weight = np.empty((n_cases, size)), np.empty((n_cases, size))
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The last theta, its weights, and the acceptances of jumps (-1 if stuck) and of walks."""
+    weight, trial_weight = np.empty(log_weight.shape), np.empty(log_weight.shape)
     value = _log_marginal(pool, log_weight, theta, prior, weight)
-    if value == -np.inf:  # such states are never entered either, so staying keeps the move exact
-        return take(pool, chosen), m, C, 0.0, 0.0
-    z, trial_z = np.empty(dim), np.empty(dim)
-    for k in range(dim):
-        z[k] = theta[k] - centre[k]
-        for h in range(k):
-            z[k] -= factor[k, h] * z[h]
-        z[k] /= factor[k, k]
-    normal, chi2 = normals(stream, n_steps * dim), chi_squares(stream, PROPOSAL_DF, n_steps)
-    uniform = uniforms(stream, 2 * n_steps + n_cases)
-    tried, accepted = np.zeros(2), np.zeros(2)
-    for t in range(n_steps):
-        # A random choice between the two proposals keeps the whole move reversible.
-        walk = int(uniform[2 * t] < WALK_SHARE)
-        trial, before, after = centre.copy(), 0.0, 0.0
-        for k in range(dim):
-            jump = normal[t * dim + k] * (step if walk else np.sqrt(PROPOSAL_DF / chi2[t]))
-            trial_z[k] = z[k] + jump if walk else jump
-            before += z[k] ** 2
-            after += trial_z[k] ** 2
-            for h in range(k + 1):
-                trial[k] += factor[k, h] * trial_z[h]
+    if value == -np.inf:
+        return theta, weight, -1.0, 0.0
+    walks = walked = jumped = 0
+    for _ in range(n_steps):
+        trial, needed, is_walk = next_trial(proposal, walk, theta, stream)
         trial_value = _log_marginal(pool, log_weight, trial, prior, trial_weight)
-        odds = (PROPOSAL_DF + after) / (PROPOSAL_DF + before)
-        correction = 0.0 if walk else 0.5 * (PROPOSAL_DF + dim) * np.log(odds)
-        tried[walk] += 1
-        if np.log(uniform[2 * t + 1]) < trial_value - value + correction:
-            accepted[walk] += 1
-            theta, value = trial, trial_value
-            z, trial_z, weight, trial_weight = trial_z, z, trial_weight, weight
-
-    for g in range(n_cases):
-        left = 0.0
-        for c in range(size):
-            left += weight[g, c]
-        left *= uniform[2 * n_steps + g]
-        c = size - 1
-        while c > 0 and left >= weight[g, c]:
-            left -= weight[g, c]
-            c -= 1
-        chosen[g] = c
-    m, C = unpack(theta, q)
-    walk_rate = accepted[1] / tried[1] if tried[1] else 0.3
-    return take(pool, chosen), m, C, accepted[0] / max(tried[0], 1.0), walk_rate
+        walks += is_walk
+        if needed < trial_value - value:
+            walked, jumped = walked + is_walk, jumped + (not is_walk)
+            theta, value, weight, trial_weight = trial, trial_value, trial_weight, weight
+    return theta, weight, jumped / (n_steps - walks + 1e-9), walked / walks if walks else 0.3

@@ -7,8 +7,10 @@ approximation, and local Gauss-Newton pieces that follow curved or separate bran
 import numpy as np
 
 from ..._compiled import compiled
+from ..._compiled.lanes import greater, lesser
 from ..._compiled.numerics import cholesky, invert_lower, precision_of
-from ..target import Target, population
+from ..candidates import population
+from ..target import Target
 from .mixture import Mixture, log_density
 
 DEFENSIVE_SHARE = 0.08
@@ -175,16 +177,16 @@ def _project(
                         lower[k, h] = entry / lower[h, h]
                         total -= lower[k, h] * step[h]
                     else:
-                        lower[k, k] = np.sqrt(max(entry, 1e-13 * info[g, c, k, k]))
+                        lower[k, k] = np.sqrt(greater(entry, 1e-13 * info[g, c, k, k]))
                 step[k] = total / lower[k, k]
             longest = 0.3
             for k in range(q - 1, -1, -1):
                 for h in range(k + 1, q):
                     step[k] -= lower[h, k] * step[h]
                 step[k] /= lower[k, k]
-                longest = max(longest, abs(step[k]))
+                longest = greater(longest, abs(step[k]))
             for k in range(q):
-                x[k, g, c] = min(max(x[k, g, c] + 0.3 / longest * step[k], 1e-6), 1 - 1e-6)
+                x[k, g, c] = lesser(greater(x[k, g, c] + 0.3 / longest * step[k], 1e-6), 1 - 1e-6)
 
 
 @compiled
@@ -211,7 +213,7 @@ def _spread_out(
                 distance = 0.0
                 for k in range(q):
                     distance += (z[c, k] - z[last, k]) ** 2
-                gap[c] = min(gap[c], distance)
+                gap[c] = lesser(gap[c], distance)
             for c in range(size):
                 best = c if gap[c] > gap[best] else best
         for piece in range(n_pieces):
@@ -221,7 +223,10 @@ def _spread_out(
                 for k in range(q):
                     distance += (z[other, k] - z[chosen[g, piece], k]) ** 2
                 if distance > 0:
-                    nearest, second = min(nearest, distance), min(second, max(nearest, distance))
+                    nearest, second = (
+                        lesser(nearest, distance),
+                        lesser(second, greater(nearest, distance)),
+                    )
             spacing[g, piece] = np.sqrt(second)
     return chosen, spacing
 

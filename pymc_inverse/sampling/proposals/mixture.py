@@ -55,7 +55,9 @@ def draw(mixture: Mixture, size: int, stream: np.ndarray) -> np.ndarray:
     n_cases, _, q = centre.shape
     count = n_cases * size
     x = normals(stream, q * count).reshape(q, n_cases, size)
-    radius, level = np.sqrt(_df(q) / chi_squares(stream, _df(q), count)), uniforms(stream, count)
+    radius, level = chi_squares(stream, _df(q), count), uniforms(stream, count)
+    for b in range(count):
+        radius[b] = np.sqrt(_df(q) / radius[b])
     piece = np.empty(size, np.uint64)
     for g in range(n_cases):
         for c in range(size):

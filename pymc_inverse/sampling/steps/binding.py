@@ -22,6 +22,8 @@ class Binding:
         terms = find_terms(model)
         self.model, self._names = model, _term_names(model)
         self.point: Point = {}
+        self.version = 0  # of the target's prior, noise and observations
+        self.alone = len(model.value_vars) == len(terms.rvs)
         self.m, self.C, self.X = (model.rvs_to_values[rv] for rv in terms.rvs)
         self.transforms = [model.rvs_to_transforms[rv] for rv in terms.rvs]
         self.target = Target(terms.study)
@@ -63,6 +65,7 @@ class Binding:
             target.set_prior(mu, float(a), scale, float(nu))
             target.set_noise(tables[0])
             target.observed = tables[1][target.rows]
+            self.version += 1
         values = (np.asarray(point[value.name], float) for value in (self.m, self.C, self.X))
         m, C, X = (
             value if transform is None else transform.decode(value)

@@ -21,8 +21,10 @@ def completed(
     target: Target,
     extra: Callable[[np.ndarray, np.ndarray], float] | None,
     rng: np.random.Generator,
+    afresh: bool = False,
 ) -> State:
-    if not lacks_inputs(state):
+    """`afresh` uses the given values only if the model rules out the dispersed ones."""
+    if not afresh and not lacks_inputs(state):
         return state
     prior, dispersed = target.prior, dispersed_state(target, rng)
     mode = prior.scale / (prior.nu + target.q + 1)
@@ -33,6 +35,7 @@ def completed(
         np.abs(natural[0] - natural[1]) > 2e-7 * np.abs(natural[1]) + 1e-9 * target.unit
     ).any()
     C_given = (np.abs(state.C - mode) > 1e-5 * np.outer(sd, sd)).any()
+    m_given, C_given = m_given and not afresh, C_given and not afresh
     m, C = state.m if m_given else dispersed.m, state.C if C_given else dispersed.C
     if extra is not None and not np.isfinite(extra(m, C)):
         m, C = state.m, state.C

@@ -1,5 +1,6 @@
 """The PyMC step methods: thin shells around the chain that `sample` runs too."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,9 +11,12 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from ..._checks import Seed, choice, count
 from ..._compat import ChainHook
-from ..chain import MOVES, Chain
+from ..chain import Chain
+from ..moves import STATISTICS, acceptances
+from ..moves.error_weights import ErrorWeights
+from ..settings import Settings
 from ..target import State
-from ..tuning.tuner import Tuner
+from ..tuning.setup import Tuning, follow, use_paper_moves
 from .binding import Binding, Point
 from .claims import role_of
 from .initial import completed, lacks_inputs
@@ -75,13 +79,13 @@ class ConjugateStep(_Step):
     def step(self, point: Point) -> tuple[Point, list[dict]]:
         state = self._read(point)
         if self.chain is None:
-            self.chain = Chain(self.binding.target, state, self.rng, self.binding.extra)
+            self.chain = Chain(self.binding.target, state, self.rng, extra=self.binding.extra)
             if self.leads or lacks_inputs(state):
                 # A draw now would erase the initial m and C before anything had used them.
                 return point, [{"conjugate_accepted": False}]
         chain = self.chain
         chain.state = state
-        accepted = chain.move_population(chain.augmented_prior())
+        accepted = chain.draw_population()
         new = self.binding.write(point, chain.state.m, chain.state.C) if accepted else point
         return new, [{"conjugate_accepted": accepted}]
 
@@ -101,7 +105,7 @@ class LatentStep(_Step):
 
     name = "latent"
     _role = "X"
-    stats_dtypes_shapes: ClassVar[dict] = {f"{move}_acceptance": (float, []) for move in MOVES}
+    stats_dtypes_shapes: ClassVar[dict] = {name: (float, []) for name in STATISTICS.values()}
 
     def __init__(
         self,
@@ -115,34 +119,64 @@ class LatentStep(_Step):
     ) -> None:
         self.proposal = choice(proposal, "proposal", ("adaptive", "paper"))
         self.sweeps = None if sweeps is None else count(sweeps, "sweeps")
+        self._shared: tuple[tuple, Tuning] | None = None
         super().__init__(vars, model, rng, kwargs)
 
     def step(self, point: Point) -> tuple[Point, list[dict]]:
-        state = self._read(point)
-        if self.chain is None:
-            self.chain = self._start(
-                Chain(self.binding.target, state, self.rng, self.binding.extra)
-            )
-        else:
-            self.chain.state = state
-        chain = self.chain
-        if self.tuner is None:
+        state, started = self._read(point), self.chain is not None
+        chain = self._resume(state) if started else self._start(state)
+        if self.proposal == "paper":
             if (sweeps := self.sweeps or 1) > 1:
                 chain.advance(sweeps - 1)
-            chain.move_sites()
+            chain.apply(chain.moves[0])  # the last Gibbs draw is the other step's
         elif not self.tune:
+            self.tuning.finish()
             chain.advance(self.sweeps)
-        elif self.tuner.settled:
-            chain.advance(1)
-        else:
-            for _ in range(max(chain.sweeps // 2, 10 * (not self.tuner.active), 1)):
-                self.tuner.sweep()
+        elif not self.tuning.settled:
+            for _ in range(max(chain.sweeps // 2, 10 * (len(chain.moves) == 1), 1)):
+                self.tuning.sweep()
+        elif not self.binding.alone:
+            chain.advance(1)  # for the sake of other steps' tuning
+        elif started:
+            return point, [acceptances({})]
         new = self.binding.write(point, chain.state.m, chain.state.C, chain.state.x)
-        return new, [chain.take_acceptance()]
+        return new, [acceptances(chain.take_rates())]
 
-    def _start(self, chain: Chain) -> Chain:
-        chain.state = completed(chain.state, chain.target, chain.extra, self.rng)
-        self.tuner = Tuner([chain]) if self.proposal == "adaptive" else None
+    def _start(self, state: State) -> Chain:
+        self.chain = chain = self._new_chain(state, self.rng)
+        self.version = self.binding.version
+        if self.proposal == "paper":
+            use_paper_moves([chain])
+        elif self.binding.varying or not self.tune:
+            self.tuning = Tuning([chain], prefer_dense=self.binding.varying)
+        else:
+            self.tuning = self._shared_tuning(state)
+            follow(chain, self.tuning)
+        return chain
+
+    def _shared_tuning(self, state: State) -> Tuning:
+        """As in `sample`, once for all chains. Its seed is fixed, so that processes agree."""
+        key = self.binding, self.binding.version
+        if self._shared is None or self._shared[0] != key:
+            rngs = np.random.default_rng(0).spawn(Settings.chains)
+            tuning = Tuning([self._new_chain(state, rng, afresh=True) for rng in rngs])
+            tuning.finish(None)
+            self._shared = key, tuning
+        return self._shared[1]
+
+    def _new_chain(self, state: State, rng: np.random.Generator, afresh: bool = False) -> Chain:
+        target, extra = self.binding.target, self.binding.extra
+        return Chain(target, completed(state, target, extra, rng, afresh), rng, extra=extra)
+
+    def _resume(self, state: State) -> Chain:
+        chain, target = self.chain, self.binding.target
+        assert chain is not None
+        chain.state = replace(state, weights=chain.state.weights)
+        if self.version != self.binding.version:
+            self.version = self.binding.version
+            chain.target = target if chain.target.dense else target.marginal(chain.target.basis)
+            if chain.target.rank:  # the other steps saw the weights integrated out
+                ErrorWeights().step(chain)
         return chain
 
 

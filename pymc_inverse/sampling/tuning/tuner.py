@@ -1,214 +1,125 @@
-"""Choose the chains' moves, and adapt them over windows of doubling length."""
+"""Choose the chains' moves, and adapt them over windows of doubling length.
 
-import copy
+Moves are fitted to all the chains at once, so they cover every mode that one has found. The chains
+are valid throughout. After each window:
+
+1. The first carrier that suits the problem, and can be fitted, leads.
+2. If the chains are slow, or the lead is stalled, the later carriers get one trial. If the globals
+   are slow, so do the carriers that move them.
+3. A carrier is dropped for good if another move gives far more movement per cost.
+4. Single cases get the time that the carriers leave them.
+5. Tuning ends when the choice has held for a window that was long enough, or costly.
+"""
 
 import numpy as np
 
-from ..._compiled.lanes import LANES
-from ...emulator.response import Emulated
-from ..chain import Chain
-from ..likelihood import FrozenError, curvature
-from ..moves.hamiltonian import HamiltonianMove
-from ..moves.particles import ParticleMove, pack
-from ..proposals.level_sets import N_PIECES, fit_mixture
-from .cost import move_costs
-from .window import Window, summary
+from ..chain import Chain, Move
+from ..moves import CARRIERS, CONDITIONAL, SingleCases
+from .window import Window
 
 FIRST_WINDOW = 16
+JUDGED_WINDOW = 64  # the first that is long enough to compare moves
 LAST_WINDOW = 4096
-# The most work in one draw, and in one chain's window, in the units of `move_costs`.
+# Autocorrelation times, in sweeps.
+SLOW = 15
+SLOW_GLOBALS = 4
+FAR_LESS = 0.5
+# The most work in one draw, and in one chain's window, in the units of `Move.cost`.
 DRAW_BUDGET = 30_000
 WINDOW_BUDGET = 3_000_000
-# The variance of the log-likelihood that a frozen emulator error may leave out.
-MAX_MISMATCH = 0.5
-# As a second choice, trajectories are worth a trial only while they are this short.
-TRIAL_STEPS = 32
-MAX_STRETCH = 2.5
 
 
 class Tuner:
-    """Call `sweep` until `settled`, or as often as tuning allows; the chains are valid throughout.
+    """Call `sweep` until `settled`, or as often as tuning allows."""
 
-    Proposals are fitted to all the chains at once, so they cover every mode that one has found.
-    Small problems, and those with many cases and few inputs, try the particle move first; others
-    try the Hamiltonian one. The second is tried if the chains are still slow, and a move is dropped
-    if another gives far more per cost.
-    """
-
-    def __init__(self, chains: list[Chain]) -> None:
-        self.chains, self.lead = chains, chains[0]
-        self.target = target = self.lead.target
-        self.settled, self.window = False, Window(FIRST_WINDOW, len(chains))
-        self.steps, self.stretch = [0.3] * len(chains), 1.0
-        self.small = target.q <= 3 and target.n_cases <= 100
-        self.first = "particle" if self.small and target.noise_log_sd is None else "hamiltonian"
-        self.untried = {"particle", "hamiltonian"} if target.n_cases <= 300 else {"hamiltonian"}
-        self.active: set[str] = set()
-        for chain in chains:
-            chain.tries = LANES - 1 if self.small or target.joint else 3
-        self.pilot = self._run_pilot() if target.joint and self.first == "particle" else None
-        if self.pilot is None:
-            m, C = np.array([c.state.m for c in chains]), np.array([c.state.C for c in chains])
-            self._fit_mixture(m, 2 * C + 0.01 * np.eye(target.q), 1, 6)
+    def __init__(self, chains: list[Chain], guide: Window | None = None) -> None:
+        self.chains, self.target, self.guide = chains, chains[0].target, guide
+        self.settled, self.size = False, FIRST_WINDOW
+        self.window = self.last = Window(chains, guide=guide)
+        self.carriers: list[Move] = []
+        self.dropped: set[type[Move]] = set()
+        self._install(self.window)
 
     def sweep(self) -> None:
         window = self.window
-        gain = (window.done + 4) ** -0.5 * (2 if window.size <= 2 * FIRST_WINDOW else 0.7)
-        window.sweep(self.chains)
-        for chain in self.chains:
-            for move in (chain.particles, chain.hamiltonian):
-                if move is not None:
-                    move.adapt(gain)
-        lengths = [chain.hamiltonian.n_steps for chain in self.chains if chain.hamiltonian]
-        if self.first == "particle" and window.done > 8 and min(lengths, default=0) > TRIAL_STEPS:
-            self.active.remove("hamiltonian")
-            self._fit_moves()
-        if window.done == window.size:
-            self._end_window()
+        window.sweep(self.size)
+        for carrier in self.carriers if window.done > 8 else ():
+            own = [m for chain in self.chains for m in chain.moves if m.name == carrier.name]
+            if all(move.hopeless for move in own):
+                self.dropped.add(type(carrier))
+                self.carriers = [other for other in self.carriers if other is not carrier]
+                self._install(self.last)
+        if window.done == self.size:
+            self._end_window(window)
 
-    def _run_pilot(self) -> ParticleMove | None:
-        """Fit the proposals under marginal error, where the chains see the whole posterior fast."""
-        marginal = copy.copy(self.target)
-        marginal.joint = False
-        pilots = [Chain(marginal, chain.state, chain.rng, chain.extra) for chain in self.chains]
-        tuner = Tuner(pilots)
-        tuner.untried = {"particle"}
-        while not tuner.settled and tuner.window.size <= 8 * FIRST_WINDOW:
-            tuner.sweep()
-        for chain, pilot in zip(self.chains, pilots, strict=True):
-            chain.state, chain.mixture = pilot.state, pilot.mixture
-        if (move := tuner.lead.particles) is not None:
-            move.target = self.target  # whose noise a PyMC model may change
-        return move
-
-    def _end_window(self) -> None:
-        window, target, size = self.window, self.target, self.window.size
-        if size == FIRST_WINDOW:
+    def _end_window(self, window: Window) -> None:
+        if self.size == FIRST_WINDOW:
             window.drop_first_half()
-        tau, own_tau, m_tau = window.autocorrelation_times()
-        if size >= 4 * FIRST_WINDOW and self.first == "hamiltonian" and m_tau > 5:
-            # Where level sets bend, m travels more slowly than its momentum suggests.
-            self.stretch = min(self.stretch * np.sqrt(m_tau / 2.5), MAX_STRETCH)
-        changed = self._choose_moves(tau)
-        if self.pilot is None and size in (FIRST_WINDOW, 2 * FIRST_WINDOW, 8 * FIRST_WINDOW):
-            m, C = np.array([s.m for s in window.states]), np.array([s.C for s in window.states])
-            fine = target.q <= 3 and target.n_cases <= 300 and size > FIRST_WINDOW
-            self._fit_mixture(m, 1.5 * C, 3, N_PIECES if fine else 6)
-        self._fit_moves()
+        before = {type(move) for move in self.carriers}
+        if self.size >= JUDGED_WINDOW:
+            self.dropped |= self._outdone(window)
+        self.carriers = self._choose(window, before - self.dropped)
+        changed = before != {type(move) for move in self.carriers}
+        self._install(window)
 
-        cost = sum(move_costs(self.lead).values())
-        # A short window cannot see a long autocorrelation, and single-case moves always have one.
-        enough = len(window.states) >= max(25 * tau, (8 if self.active else 64) * FIRST_WINDOW)
-        costly = 2 * size * cost > WINDOW_BUDGET
-        self.settled = size >= LAST_WINDOW or (
-            size >= 4 * FIRST_WINDOW and not changed and (enough or costly)
-        )
+        cost, (time, own_time, *_) = self.chains[0].cost, window.times
+        # A short window cannot see a long autocorrelation, and single cases always have one.
+        enough = len(window.states) >= max(25 * time, 128 if self.carriers else 1024)
+        costly = 2 * self.size * cost > WINDOW_BUDGET
+        held = self.size >= JUDGED_WINDOW and not changed
+        self.settled = self.size >= LAST_WINDOW or (held and (enough or costly))
         # Chains that disagree for good gain nothing from more sweeps.
-        sweeps = np.clip(round(min(tau, 3 * own_tau) / 2), 1, max(DRAW_BUDGET / cost, 1))
+        sweeps = np.clip(round(min(time, 3 * own_time) / 2), 1, max(DRAW_BUDGET / cost, 1))
         for chain in self.chains:
             chain.sweeps = int(sweeps)
-        self.window = Window(2 * size, len(self.chains))
+        self.last, self.window = window, Window(self.chains, window, self.guide)
+        self.size *= 2
+        self.window.gain = 2.0 if self.size < JUDGED_WINDOW else 0.7
 
-    def _choose_moves(self, tau: float) -> bool:
-        window, trajectory, before = self.window, self.lead.hamiltonian, set(self.active)
-        if window.size == FIRST_WINDOW and self._suits_many_particles():
-            self.first = "particle"
-            self.untried.add("particle")
-        if self.first in self.untried:
-            # Under joint error, no rule foretells which of the two will serve a small problem.
-            self.active = {self.first} if self.pilot is None else set(self.untried)
-        elif window.size >= 4 * FIRST_WINDOW:
-            variance = np.var(window.summaries, axis=0) + 1e-300
+    def _choose(self, window: Window, active: set[type[Move]]) -> list[Move]:
+        """Rules 1 and 2."""
+        judged = self.size >= JUDGED_WINDOW
+        slow = judged and window.times.overall > SLOW
+        stalled = judged and any(move.stalled for move in window.moves.values())
+        chosen: list[Move] = []
+        for kind in CARRIERS:
+            wanted = kind.suits(window) and (slow or not chosen)
+            wanted |= kind in active or stalled or (slow and window.small)
+            wanted |= kind.carries_globals and window.times.globals > SLOW_GLOBALS
+            if wanted and kind not in self.dropped:
+                if (move := kind.fit(window)) is not None:
+                    chosen.append(move)
+                elif judged:
+                    self.dropped.add(kind)
+        return chosen
+
+    def _outdone(self, window: Window) -> set[type[Move]]:
+        """Rule 3, for the population and for the globals apart.
+
+        Jump sizes flatter moves that only diffuse, so those count as rivals only in small problems.
+        """
+        rivals = [m for m in window.moves.values() if window.small or type(m) in CARRIERS]
+        variance = np.var(window.summaries, axis=0) + 1e-300
+        outdone = {type(move) for move in self.carriers}
+        for part in np.split(np.arange(variance.size), [2 * self.target.q]):
             worth = {
-                move: np.min(window.jumps[move] / variance) / cost
-                for move, cost in move_costs(self.lead).items()
+                type(move): (window.jumps[move.name] / variance)[part].min()
+                / (move.share * move.cost(self.target))
+                for move in (rivals if part.size else ())
             }
-            self.active = {move for move in before if worth[move] > 0.3 * max(worth.values())}
-            if self.target.joint and window.rate("particle") < 0.03:
-                self.active.discard("particle")
-            # Beyond a few inputs, particles are worth a trial only where trajectories stall.
-            stiff = trajectory is not None and trajectory.stalled
-            if self.first == "hamiltonian" and trajectory is not None and not stiff:
-                # Jump sizes flatter cheap moves that only diffuse.
-                self.active.add("hamiltonian")
-            if not self.active or stiff or (tau > 15 and (self.small or self.first == "particle")):
-                if "hamiltonian" in self.untried and self._fit_hamiltonian().n_steps > TRIAL_STEPS:
-                    self.untried.remove("hamiltonian")
-                self.active |= self.untried
-        self.untried -= self.active
-        return self.active != before
+            outdone -= {kind for kind in worth if worth[kind] > FAR_LESS * max(worth.values())}
+        return outdone
 
-    def _suits_many_particles(self) -> bool:
-        """Trajectories lengthen with the cases, but particles do not slow if the mixture fits."""
-        target = self.target
-        independent = not target.joint and target.noise_log_sd is None
-        many = target.n_cases > 100 and target.q <= 6
-        return independent and many and self.window.rate("site") > 0.2
-
-    def _fit_mixture(self, m: np.ndarray, C: np.ndarray, reach: float, n_pieces: int) -> None:
-        """Around the mean of the draws (m, C), widened by `reach` times the covariance of m."""
-        gaps = m - m.mean(axis=0)
-        spread = C.mean(axis=0) + reach * gaps.T @ gaps / len(m)
-        noise = self.target.noise_variance(np.mean([c.state.log_noise for c in self.chains], 0))
-        mixture = fit_mixture(self.target, m.mean(axis=0), spread, noise, n_pieces, self.lead.rng)
+    def _install(self, window: Window) -> None:
+        """Rule 4. Each chain gets its own copy of the moves."""
+        case_time = min((move.case_time for move in self.carriers), default=np.inf)
+        if self.carriers and window.site_rate < 0.02:
+            case_time = min(case_time, 0.02)
+        kinds = [kind for kind in CONDITIONAL if case_time or kind is not SingleCases]
+        moves = [move for kind in kinds if (move := kind.fit(window)) is not None]
+        if self.carriers and case_time:
+            others = sum(move.cost(self.target) for move in self.carriers)
+            moves[0].share = min(case_time * others / moves[0].cost(self.target), 1.0)
         for chain in self.chains:
-            chain.mixture = mixture
-
-    def _fit_moves(self) -> None:
-        target, mixture = self.target, self.lead.mixture
-        assert mixture is not None
-        particles = trajectory = None
-        if "particle" in self.active:
-            history = np.array([pack(s.m, s.C) for s in self.window.states])
-            particles = self.pilot or ParticleMove(target, mixture, history)
-        if "hamiltonian" in self.active:
-            trajectory = self._fit_hamiltonian()
-        for index, chain in enumerate(self.chains):
-            # Each chain keeps its own step, so that one in a stiff corner can work its way out.
-            if chain.hamiltonian is not None:
-                self.steps[index] = chain.hamiltonian.step
-            chain.particles, chain.hamiltonian = copy.copy(particles), copy.copy(trajectory)
-            if chain.hamiltonian is not None:
-                chain.hamiltonian.step = self.steps[index]
-            self._share_sites(chain)
-
-    def _share_sites(self, chain: Chain) -> None:
-        chain.site_share, chain.tries = 1.0, LANES - 1
-        if chain.particles is not None and not self.target.joint and chain.extra is None:
-            chain.site_share = 0.0  # choosing a particle is already an update of each case
-        elif self.active:
-            # Single cases jump between branches and out of tight corners, and in a small problem
-            # they renew the spread of the inputs as fast as the other moves do.
-            chain.tries = LANES - 1 if self.target.joint else 7
-            costs = move_costs(chain)
-            share = 1.0 if self.small else 0.1
-            share = share if self.window.rate("site") > 0.02 else 0.02
-            site = costs.pop("site")
-            chain.site_share = min(share * sum(costs.values()) / site, 1.0)
-
-    def _fit_hamiltonian(self) -> HamiltonianMove:
-        target, states = self.target, self.window.states
-        kept = [s for s in states if s.x.size]
-        info = noise_info = np.zeros(())
-        for state in kept:
-            terms = curvature(target, state)
-            info, noise_info = info + terms[0] / len(kept), noise_info + terms[1] / len(kept)
-        precision = np.linalg.inv([s.C for s in states]).mean(axis=0)
-        frozen = None
-        if isinstance(target.response, Emulated) and target.noise_log_sd is None:
-            frozen = FrozenError(target, kept)
-            frozen = frozen if frozen.mismatch < MAX_MISMATCH else None
-        move = HamiltonianMove(target, info, noise_info, precision, self.steps[0], frozen)
-
-        # Two fifths of a period of the slowest summary, from its spread over its speed.
-        speeds = []
-        for state in kept:
-            moved = state.x + 1e-4 * move.draw_momentum(self.lead.rng)[1]
-            speeds.append((summary(target, moved) - summary(target, state.x)) / 1e-4)
-        spread = np.var(self.window.summaries, axis=0) / np.mean(np.square(speeds), axis=0)
-        if target.noise_log_sd is not None:
-            noise = np.var([s.log_noise for s in states], axis=0) / move.noise_inverse
-            spread = np.append(spread, noise)
-        move.duration = 2.5 * np.sqrt(max(spread.max(), 1.0))
-        move.stretch = 1.0 if move.stalled else self.stretch
-        return move
+            previous = {type(move): move for move in chain.moves}
+            chain.moves = [m.following(previous.get(type(m))) for m in moves + self.carriers]

@@ -1,0 +1,67 @@
+"""The emulator's joint error as a few smooth functions with standard normal weights.
+
+Take the error at r pivot points as r further unknowns. Given them, the emulator is the kriging
+predictor with r more runs, and the error that is left is small enough to be taken as independent.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .fitting import JITTER
+from .predictor import Predictor, coordinates, expand, features
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBasis:
+    extended: Predictor  # with the pivots as runs: the same mean, and the variance that is left
+    coefficients: np.ndarray  # (p, r, features): each function, in the extended features
+
+    @classmethod
+    def of(cls, predictor: Predictor, pivots: np.ndarray) -> "ErrorBasis":
+        n_runs, rank = predictor.design.shape[1], len(pivots)
+        z, place = coordinates(predictor, pivots), np.full(rank, n_runs)
+        weights = np.insert(predictor.weights, place, 0.0, axis=1)
+        design = np.hstack([predictor.design, z[:, :rank]])
+        extended = predictor._replace(design=design, weights=weights)
+        own = np.eye(rank, weights.shape[1], n_runs)
+        whitens, coefficients = [], []
+        for j, variance in enumerate(predictor.variance):
+            runs, trend = np.split(np.insert(predictor.whiten[j], place, 0.0, axis=1), [n_runs])
+            u_runs, u_trend = np.split(expand(predictor, j, z)[1][:, :rank], [n_runs])
+            among = features(extended, j, z)[1][n_runs : n_runs + rank, :rank]
+            # The covariance given the runs: with the trend known, and then with its uncertainty.
+            known, rows = among - u_runs.T @ u_runs, own - u_runs.T @ runs
+            known += (JITTER + 2 * max(-linalg.eigvalsh(known)[0], 0)) * np.eye(rank)
+            error = _whitened(known + u_trend.T @ u_trend, rows + u_trend.T @ trend)
+            coefficients.append(np.sqrt(variance) * error)
+            rows, seen = _whitened(known, rows), _whitened(known, u_trend.T)
+            trend = _whitened(np.eye(len(trend)) + seen.T @ seen, trend - seen.T @ rows)
+            whitens.append(np.vstack([runs, rows, trend]))
+        return cls(extended._replace(whiten=np.array(whitens)), np.array(coefficients))
+
+    @property
+    def rank(self) -> int:
+        return self.coefficients.shape[1]
+
+    def given(self, weights: np.ndarray) -> Predictor:
+        """The emulator if its error has these weights, (p, r)."""
+        shift = (weights[:, None] @ self.coefficients)[:, 0]
+        return self.extended._replace(weights=self.extended.weights + shift)
+
+    def columns_at(self, points: np.ndarray) -> np.ndarray:
+        """The functions' values, (p, r, B)."""
+        z = coordinates(self.extended, points)
+        each = [own @ features(self.extended, j, z)[1] for j, own in enumerate(self.coefficients)]
+        return np.array(each)[..., : len(points)]
+
+    def rotated(self, points: np.ndarray, precision: np.ndarray) -> "ErrorBasis":
+        """The same law, with the functions that these measurements, (B, p), see best first."""
+        columns = self.columns_at(points)
+        vectors = np.linalg.eigh((columns * precision.T[:, None]) @ columns.mT)[1]
+        return replace(self, coefficients=vectors[..., ::-1].mT @ self.coefficients)
+
+
+def _whitened(cov: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return linalg.solve_triangular(linalg.cholesky(cov, lower=True), rows, lower=True)

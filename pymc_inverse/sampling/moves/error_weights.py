@@ -1,0 +1,41 @@
+"""The Gibbs draw of the weights of a low-rank emulator error, given the inputs."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..chain import Chain, Move
+from ..costs import costs_of
+from ..target import Target
+from ..tuning.window import Window
+
+
+class ErrorWeights(Move):
+    name = "weights"
+
+    @classmethod
+    def fit(cls, window: Window) -> Self | None:
+        return cls() if window.target.rank else None
+
+    def step(self, chain: Chain) -> float:
+        target, state, basis = chain.target, chain.state, chain.target.basis
+        assert basis is not None
+        points = target.points_at(state.x)
+        mean, variance = target.response.moments(points)
+        columns = basis.columns_at(points)
+        left = np.maximum(variance - (columns**2).sum(axis=1).T, 0)
+        precision = target.precision(left, state.log_noise).T
+        gap = np.nan_to_num(target.observed - mean).T
+        weights = chain.rng.standard_normal(columns.shape[:2])
+        for j, (own, weighted) in enumerate(
+            zip(columns, columns * precision[:, None], strict=True)
+        ):
+            factor = lapack.dpotrf(weighted @ own.T + np.eye(len(own)), lower=1)[0]
+            weights[j] = lapack.dpotrs(factor, weighted @ gap[j] + factor @ weights[j], lower=1)[0]
+        chain.state = replace(state, weights=weights)
+        return 1.0
+
+    def cost(self, target: Target) -> float:
+        return 60 + 2 * len(target.observed) * costs_of(target).value

@@ -1,0 +1,205 @@
+"""Move (m, C) and carry the inputs along, as the Gauss-Newton approximation says they would go.
+
+With H linearised, case i's likelihood is exp(pull_i'x - x'info_i x / 2). Given (m, C) its inputs
+are then Gaussian, x = mean + root⁻¹ ε, and the marginal of (m, C) has a closed form. The move adds
+fresh ε to a pool with the current one, steps (m, C) under that marginal, and accepts by the pool's
+mean ratio of the true likelihood to the linearised one. It is exact, and fast if H is nearly linear
+across each case's own posterior.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from ..._compiled import compiled, internal
+from ..._compiled.lanes import LANES, load, splat, sqrt, store, total
+from ..._compiled.numerics import log_positive, padded
+from ..._compiled.stream import normals, uniforms
+from ..candidates import pick_each
+from ..chain import Chain, Move
+from ..conjugate import NIW
+from ..costs import costs_of
+from ..proposals.population import Proposal, log_prior, next_trial, pack, root_of, unpack
+from ..target import State, Target
+from ..tuning.window import Window
+
+POOL = 4
+# The move serves if a short trial accepts this often, and renews even its worst case this often.
+LEAST_ACCEPTANCE, LEAST_RENEWAL = 0.3, 0.2
+MAX_INPUTS = 4  # beyond which the steps of (m, C) seldom land
+
+
+class Transport(Move):
+    name = "transport"
+    case_time = 0.1
+
+    def __init__(self, target: Target, states: list[State], proposal: Proposal) -> None:
+        """The linearisation is averaged over `states`."""
+        self.proposal, self.n_steps = proposal, 2 * proposal.centre.size
+        each = [target.linearise(state) for state in states]
+        slope = np.mean([local.slope for local in each], axis=0)
+        columns = np.mean([local.columns for local in each], axis=0)
+        offsets = [
+            local.mean
+            - np.einsum("npq,nq->np", slope, state.x[target.case])
+            - np.einsum("prn,pr->np", columns, state.weights.reshape(columns.shape[:2]))
+            for local, state in zip(each, states, strict=True)
+        ]
+        # What the line misses counts as noise, so that the true likelihood is the narrower.
+        variance = np.mean([local.variance for local in each], axis=0) + np.var(offsets, axis=0)
+        log_noise = np.mean([state.log_noise for state in states], axis=0)
+        weighted = slope * target.precision(variance, log_noise)[..., None]
+        gap = np.nan_to_num(target.observed - np.mean(offsets, axis=0))
+
+        def by_lane(rows: np.ndarray) -> np.ndarray:
+            out = np.zeros((*rows.shape[1:], padded(target.n_cases)))
+            out[..., : target.n_cases] = np.moveaxis(target.by_case(rows), 0, -1)
+            return out
+
+        self.info = by_lane(weighted.mT @ slope)
+        self.pull = by_lane(np.einsum("npq,np->nq", weighted, gap))
+        self.link = by_lane(np.einsum("npq,prn->nprq", weighted, columns))
+
+    @classmethod
+    def suits(cls, window: Window) -> bool:
+        return window.target.noise_log_sd is None
+
+    @classmethod
+    def fit(cls, window: Window) -> Self | None:
+        target, states = window.target, window.kept
+        if target.dense or target.q > MAX_INPUTS:
+            return None
+        move, rates, renewed = cls(target, states, window.proposal), [], 0.0
+        for state in states:
+            chain = Chain(target, state, window.rng)
+            rates.append(move.step(chain))
+            renewed += (move.chosen > 0) / len(states)
+        serves = np.mean(rates) > LEAST_ACCEPTANCE and np.quantile(renewed, 0.02) > LEAST_RENEWAL
+        return move if serves else None
+
+    def step(self, chain: Chain) -> float:
+        state, stream = chain.state, chain.stream
+        target, pull = chain.target.given(state.weights), self.pull
+        if state.weights.size:
+            pull = pull - np.tensordot(state.weights, self.link)
+        setting = self.info, pull, chain.prior(), self.proposal, self.n_steps, stream
+        pools, log_weight, m, C, jumped = _propose(state.x, state.m, state.C, *setting)
+        log_weight += target.site_log_likelihood(pools, target.noise_variance(state.log_noise))
+        x, self.chosen, accepted, rate = _decide(pools, log_weight, stream)
+        m, C = (m, C) if accepted else (state.m, state.C)
+        return rate * jumped * chain.accept(replace(state, x=x, m=m, C=C))
+
+    def cost(self, target: Target) -> float:
+        costs = costs_of(target)
+        each = self.n_steps * 0.003 * target.q**2 + 2 * POOL * (costs.drawing + 0.02)
+        return 40 + target.n_cases * each + 2 * POOL * len(target.observed) * costs.value
+
+
+@internal
+def _log_marginal(
+    theta: np.ndarray, info: np.ndarray, pull: np.ndarray, prior: NIW, law: np.ndarray
+) -> float:
+    """Of theta under the linearised likelihood; the padding's cases have none, and add 0.
+
+    `law`, (q + 1, q, cases), receives each case's Cholesky factor of its precision, and in the last
+    row its mean times that factor.
+    """
+    q, size = pull.shape
+    root, precision = root_of(theta, q), np.zeros((q + 1, q))
+    value = log_prior(theta, root, prior, size)
+    for k in range(q):
+        for h in range(q):
+            for s in range(q):
+                precision[k, h] += root[s, k] * root[s, h]
+            precision[q, k] += precision[k, h] * theta[h]
+        value -= 0.5 * size * precision[q, k] * theta[k]
+    for at in range(0, size, LANES):
+        for h in range(q):
+            pivot = splat(1.0)
+            for k in range(h, q + 1):
+                entry = precision[k, h] + (load(info, (k, h, at)) if k < q else load(pull, (h, at)))
+                for s in range(h):
+                    entry -= load(law, (k, s, at)) * load(law, (h, s, at))
+                if k == h:
+                    pivot = 1.0 / sqrt(entry)
+                store(law, (k, h, at), entry * pivot)
+            white = load(law, (q, h, at))
+            value += total(0.5 * white * white + log_positive(pivot))
+    return value
+
+
+@compiled
+def _propose(
+    x: np.ndarray,
+    m: np.ndarray,
+    C: np.ndarray,
+    info: np.ndarray,
+    pull: np.ndarray,
+    prior: NIW,
+    proposal: Proposal,
+    n_steps: int,
+    stream: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
+    """The pool before and after the move side by side, minus their linearised log-likelihood, the
+    new (m, C), and whether any independent step was among those that led there."""
+    (n_cases, q), theta = x.shape, pack(m, C)
+    shape = (q + 1, q, pull.shape[1])
+    before, after = np.empty(shape), np.empty(shape)
+    value, jumped = _log_marginal(theta, info, pull, prior, before), False
+    for _ in range(n_steps):
+        trial, needed, is_walk = next_trial(proposal, 1.5 / np.sqrt(theta.size), theta, stream)
+        trial_value = _log_marginal(trial, info, pull, prior, after)
+        if needed < trial_value - value:
+            theta, value, jumped = trial, trial_value, jumped or not is_walk
+    _log_marginal(theta, info, pull, prior, after)
+
+    normal = normals(stream, n_cases * POOL * q)
+    pools, log_weight = np.empty((q, n_cases, 2 * POOL)), np.empty((n_cases, 2 * POOL))
+    for g in range(n_cases):
+        for k in range(q):
+            entry = -before[q, k, g]
+            for h in range(k, q):
+                entry += before[h, k, g] * x[g, h]
+            normal[g * POOL * q + k] = entry
+    for side in range(2):
+        law = after if side else before
+        for g in range(n_cases):
+            for member in range(POOL):
+                c, linear = side * POOL + member, 0.0
+                for k in range(q - 1, -1, -1):
+                    entry, bent = law[q, k, g] + normal[(g * POOL + member) * q + k], 0.0
+                    for h in range(k + 1, q):
+                        entry -= law[h, k, g] * pools[h, g, c]
+                        bent += info[h, k, g] * pools[h, g, c]
+                    entry = entry / law[k, k, g] if c else x[g, k]
+                    pools[k, g, c] = entry
+                    linear += entry * (pull[k, g] - bent - 0.5 * info[k, k, g] * entry)
+                log_weight[g, c] = -linear
+    m, C = unpack(theta, q)
+    return pools, log_weight, m, C, jumped
+
+
+@compiled
+def _decide(
+    pools: np.ndarray, log_weight: np.ndarray, stream: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, bool, float]:
+    """The inputs picked from the accepted side, their places, whether it is the new, its chance."""
+    q, n_cases, _ = pools.shape
+    weight, change = np.empty((2, n_cases, POOL)), 0.0
+    for g in range(n_cases):
+        top, old, new = log_weight[g, 0], 0.0, 0.0
+        for c in range(2 * POOL):
+            top = log_weight[g, c] if log_weight[g, c] > top else top
+        for c in range(POOL):
+            weight[0, g, c] = np.exp(log_weight[g, c] - top)
+            weight[1, g, c] = np.exp(log_weight[g, POOL + c] - top)
+            old, new = old + weight[0, g, c], new + weight[1, g, c]
+        change += np.log(new / old)
+    uniform = uniforms(stream, n_cases + 1)
+    side = int(np.log(uniform[n_cases]) < change)
+    chosen, x = pick_each(weight[side], uniform), np.empty((n_cases, q))
+    for g in range(n_cases):
+        for k in range(q):
+            x[g, k] = pools[k, g, side * POOL + chosen[g]]
+    return x, chosen, side == 1, np.exp(change) if change < 0 else float(side)
