@@ -20,7 +20,8 @@ import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
 
 from .common import print_table, run_jobs
-from .sampler import figure, outcome, rate, setting, warm_up
+from .sampler import figure, outcome, rate
+from .timed import setting, warm_up
 
 # The problem, and impala's iterations.
 ROWS = {"paper_toy": 20_000, "river": 20_000}
@@ -75,7 +76,7 @@ def measure_impala(name, seed):
 
 
 def measure_ours(name, seed):
-    warm_up(name, 0, "marginal")
+    warm_up()
     problem, simulator = setting(name, 0, seed)
     start = time.process_time()
     posterior = pmi.sample(

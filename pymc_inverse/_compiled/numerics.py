@@ -55,7 +55,7 @@ FULL, LOWER, UPPER = np.arange(3)
 
 @internal
 def add_product(
-    matrix: np.ndarray, x: np.ndarray, factor: float, shape: int, out: np.ndarray
+    matrix: np.ndarray, x: np.ndarray, factor: float, shape: Any, out: np.ndarray
 ) -> None:
     """out += factor * matrix @ x, skipping the zeros of a `LOWER` or `UPPER` triangular matrix.
 

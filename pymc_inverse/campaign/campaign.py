@@ -102,7 +102,7 @@ class Campaign:
     def runs(self) -> pd.DataFrame:
         """Every run so far, pending and failed ones too, as in `Result.runs`."""
         self._store.load()
-        return runs_table(self._store.records, self.problem)
+        return runs_table(self._planner.judged(self._store.records), self.problem)
 
     @property
     def revisions(self) -> pd.DataFrame:
@@ -231,7 +231,7 @@ class Campaign:
             raise ValueError(f"tolerance={tolerance} needs a criterion; choose one, or drop it.")
         retries, settings = count(retries, "retries", 0), Settings.of(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
-            if reused := n_good(self._store.records):
+            if reused := n_good(self._planner.judged(self._store.records)):
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
                 )
@@ -240,11 +240,12 @@ class Campaign:
                 choose = partial(
                     self._choose, budget=limit, rounding=runner.rounding, tolerance=tolerance
                 )
-                spend(runner, choose, limit, retries, progress)
+                spend(runner, choose, self._planner.judged, limit, retries, progress)
                 records = self._store.records
                 wanted = n_verification - sum(r.origin == "verification" for r in records)
                 limit = min(budget, spent(records) + wanted)
-                spend(runner, partial(choose, verify=True), limit, retries, progress)
+                choose = partial(choose, verify=True)
+                spend(runner, choose, self._planner.judged, limit, retries, progress)
             if waiting := len(points_of(self._store.records, "pending", self.problem)):
                 warnings.warn(
                     f"{waiting} asked points are still pending. They count against the budget and "
@@ -292,7 +293,8 @@ class Campaign:
         store, planner = self._store, self._planner
         if store.manifest["initial"] is None:
             size_wanted = self._n_initial or planner.default_initial(budget)
-            store.save_manifest(initial=planner.initial(size_wanted - n_good(store.records)))
+            size_wanted -= n_good(planner.judged(store.records))
+            store.save_manifest(initial=planner.initial(size_wanted))
         chosen = planner.choose(store.records, store.manifest["initial"], size, **options)
         if rounding is not None:
             chosen = rounding.place(chosen, store.records)

@@ -18,12 +18,13 @@ MAX_FIRST_FAILURES = 4
 def spend(
     runner: Runner,
     choose: Callable[[int], list[Record]],
+    judged: Callable[[list[Record]], list[Record]],
     budget: int,
     retries: int,
     progress: Progress,
 ) -> None:
     """Keep the workers busy until the budget is spent or `choose` has nothing more to offer."""
-    store, failures, choosing = runner.store, 0, True
+    store, ended, choosing, worked = runner.store, 0, True, False
     ready = [r for r in store.records if r.managed and r.status == "pending"]
     # If nothing has ever worked, the fault was probably not in the points.
     mended = set() if n_good(store.records) else {r.id for r in store.records}
@@ -58,10 +59,12 @@ def spend(
             runner.start(ready.pop(0))
         if not runner.running:
             break
-        failures += sum(record.status == "failed" for record in runner.wait())
+        ended += len(runner.wait())
         progress.update(task, completed=spent(store.records) - len(runner.running) - len(ready))
-        if failures >= MAX_FIRST_FAILURES and not n_good(store.records):
-            raise too_few_runs(runner.problem, store.records, "No run has worked yet.")
+        if ended >= MAX_FIRST_FAILURES and not worked:
+            records = judged(store.records)
+            if not (worked := n_good(records) > 0):
+                raise too_few_runs(runner.problem, records, "No run has worked yet.")
     progress.remove_task(task)
 
 

@@ -1,3 +1,5 @@
+"""Find the runs that returned a failure code, by how far they stand from the other runs."""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,6 @@
 """The distribution of the observations given the inputs."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._compat import call_rv, computing_log_likelihood
 from ..emulator.kriging import Kriging
 from ..emulator.reach import warn_unreachable
 from ..emulator.response import Emulated, Simulator
+from ..emulator.screening import objection
 from ..emulator.study import Study
 from ..problem import InverseProblem, check_problem
 from ..trace.layout import measured
@@ -104,6 +106,8 @@ class Measurements(Continuous):
                 f"observations and there are {len(problem.observed)}; use pmi.sample, or pass "
                 "emulator_error='marginal'."
             )
+        if study.emulator is not None and (text := objection(problem, study.emulator)):
+            warnings.warn(text, stacklevel=4)
         X = as_shaped(X, (len(problem.case_labels), problem.varying.size), "X")
         if noise_sd is None:
             if problem.noise_prior is not None:

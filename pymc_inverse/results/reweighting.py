@@ -64,5 +64,5 @@ def reweight(
         old_draw=xr.DataArray(draw, dims=("chain", "draw")),
     ).assign_coords(chain=[0], draw=np.arange(some.size))
     posterior = posterior.assign_attrs(pareto_k=k, importance_ess=float(1 / (weights**2).sum()))
-    data = {name: groups[name] for name in ("observed_data", "constant_data") if name in groups}
+    data = {k: group for k, group in groups.items() if k in {"observed_data", "constant_data"}}
     return make_trace({"posterior": posterior, **data})

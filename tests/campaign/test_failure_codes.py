@@ -73,8 +73,16 @@ def test_codes_do_not_count_as_good_runs():
         campaign.result()
 
 
+def test_a_simulator_that_only_returns_a_code_does_not_spend_the_budget():
+    campaign = pmi.Campaign(PROBLEM)
+    with pytest.raises(pmi.CampaignError, match=r"(?s)No run has worked.*y1 = -9999"):
+        campaign.run(lambda x, d: [-9999, -9999], budget=30, **QUICK)
+    assert len(campaign.runs) == 4
+
+
 def test_an_emulator_fitted_to_a_code_is_objected_to():
     runs = told(-1e30).runs
+    assert runs.loc[runs["y2"] == -1e30, "status"].unique().tolist() == ["failed"]
     with pytest.warns(UserWarning, match=r"failure_codes=\[-1e\+30\]"):
         emulator = pmi.Kriging().fit(runs[COLUMNS], runs[["y1", "y2"]])
     first = runs["y2"].argmin()
@@ -82,6 +90,8 @@ def test_an_emulator_fitted_to_a_code_is_objected_to():
         idata = pmi.sample(
             PROBLEM, emulator, emulator_error="marginal", random_seed=0, **QUICK["sample_kwargs"]
         )
+    with pytest.warns(UserWarning, match=f"ruin it: run {first}, y2 = -1e"):
+        pmi.build_model(PROBLEM, emulator)
     summary = said(pmi.Result(PROBLEM, emulator, idata, emulator_error="marginal"))
     assert "fitted to what seem" in summary and "of no use yet" in summary
 

@@ -80,12 +80,13 @@ def _growing_pivots(
     predictor, rng = target.predictor, np.random.default_rng(0)
     left, weight = moments(predictor, points)[1].T.copy(), precision.T
     floor, most = 10 * JITTER * predictor.variance[:, None], min(most, len(points))
-    factor, chosen, due = np.zeros((len(left), most, len(points))), [], 2
+    factor, due = np.zeros((len(left), most, len(points))), 2
+    chosen: list[int] = []
     while len(chosen) < most:
         need = (weight * np.maximum(left - floor, 0)).sum(axis=0)
         if not need.any():
             break
-        size = min(np.count_nonzero(need), 64)
+        size = min(int(np.count_nonzero(need)), 64)
         trials = rng.choice(need.size, size, replace=False, p=need / need.sum())
         done = factor[:, : len(chosen)]
         cov = covariance(predictor, points[trials], points) - done[..., trials].mT @ done

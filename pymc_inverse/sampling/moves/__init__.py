@@ -13,7 +13,7 @@ CONDITIONAL: tuple[type[Move], ...] = (SingleCases, NoiseWalk, ErrorWeights)
 # Moves that carry X along with what pins it, the cheapest first. Tuning chooses among them.
 CARRIERS: tuple[type[Move], ...] = (Transport, Particles, Hamiltonian)
 # The statistics in a trace, by the name of their move.
-STATISTICS = {move.name: f"{move.name}_acceptance" for move in (SingleCases, *CARRIERS)}
+STATISTICS = {move.name: f"{move.name}_acceptance" for move in CONDITIONAL[:1] + CARRIERS}
 
 
 def acceptances(rates: dict[str, list[float]]) -> dict[str, float]:

@@ -6,7 +6,7 @@ Trajectories bounce off the faces of the box.
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -122,7 +122,7 @@ class Hamiltonian(Move):
         step = self.length * (0.2 if jitter < 0.1 else 0.65 + 0.6 * jitter)
         force, stiffness = self.force or gradient, target.global_precision
         moving = x, position, momentum.ravel(), spin
-        fixed = target.case, stiffness, *prior, *self.mass.inverse
+        fixed: tuple[Any, ...] = target.case, stiffness, *prior, *self.mass.inverse
 
         value, d_points, d_globals = force(target, x, position)
         first, energy = value, _leapfrog(*moving, d_points, d_globals, *fixed, 0.0, 0.0) - value

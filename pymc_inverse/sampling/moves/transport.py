@@ -70,7 +70,7 @@ class Transport(Move):
         target, states = window.target, window.kept
         if target.dense or target.q > MAX_INPUTS:
             return None
-        move, rates, renewed = cls(target, states, window.proposal), [], 0.0
+        move, rates, renewed = cls(target, states, window.proposal), [], np.zeros(target.n_cases)
         for state in states:
             chain = Chain(target, state, window.rng)
             rates.append(move.step(chain))
