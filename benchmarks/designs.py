@@ -14,7 +14,7 @@ import pymc_inverse as pmi
 from examples.garonne import distance, parameters
 from pymc_inverse.campaign.planning import is_met
 from pymc_inverse.campaign.record import rounds_of
-from pymc_inverse.emulator.study import for_problem
+from pymc_inverse.emulator.matching import for_problem
 
 from . import problems
 from .common import CACHE, print_table, quartiles, run_jobs

@@ -4,10 +4,8 @@ from ._checks import Seed
 from ._compat import Trace
 from .diagnostics.checks import SAMPLE_WARNS, warn
 from .diagnostics.fit import Fit
-from .emulator.kriging import Kriging
 from .emulator.reach import warn_unreachable
-from .emulator.response import Simulator
-from .emulator.study import Study
+from .emulator.study import Emulator, Study
 from .problem import InverseProblem
 from .sampling.progress import progress_bar
 from .sampling.run import Run
@@ -16,7 +14,7 @@ from .sampling.settings import Settings
 
 def sample(
     problem: InverseProblem,
-    emulator: Kriging | Simulator,
+    emulator: Emulator,
     *,
     emulator_error: str = "joint",
     draws: int | None = None,

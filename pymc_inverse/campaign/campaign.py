@@ -1,6 +1,7 @@
 """Ask for points, tell results, or run the whole loop."""
 
 import copy
+import itertools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,26 +15,29 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from rich.progress import Progress
 
-from .._checks import Seed, as_runs, count, positive_number
+from .._checks import Seed, count, positive_number
 from ..design.criteria.context import Criterion
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
+from ..emulator.matching import for_problem
 from ..emulator.response import Simulator
-from ..emulator.study import for_problem, is_joint
+from ..emulator.study import is_joint
 from ..problem import InverseProblem, check_problem
+from ..problem.runs import label_of, points_table, read_runs
 from ..results.result import Result
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
 from .loop import spend
+from .manifest import initial_designs, open_manifest
 from .matching import reconcile
 from .outcome import conclude
 from .planning import Planner
-from .record import Record, n_good, points_of, revisions_table, runs_table, spent
+from .record import Record, by_part, n_good, part_of, points_of, revisions_table, runs_table, spent
 from .revisions import corrected, find_runs, withdrawn
 from .rounding import Rounding
 from .runner import Runner
-from .store import CampaignError, Store
+from .store import Store
 
 
 class Campaign:
@@ -50,6 +54,7 @@ class Campaign:
     n_initial : int, optional
         The size of the first, maximin design, counting runs told beforehand. By default
         2 (q + q2) + 1, but at most half the budget. It is fixed when the first point is chosen.
+        With experiments, it is that of each.
     emulator : Kriging, optional
         A template, whose settings every fit uses.
     emulator_error : {"joint", "marginal"}
@@ -82,13 +87,17 @@ class Campaign:
         else:
             seed = int(np.random.default_rng(random_seed).integers(2**53))
         planner = Planner(
-            problem, template, None if criterion is None else as_criterion(criterion), seed
+            problem, template, seed, None if criterion is None else as_criterion(criterion)
         )
         self._n_initial = (
             None if n_initial is None else count(n_initial, "n_initial", planner.min_runs)
         )
         self._store = Store(directory)
-        self._open(seed)
+        open_manifest(self._store, problem, seed)
+        # Refuses a stored value that its input's scale cannot hold.
+        problem.to_unit(
+            np.reshape([r.point for r in self._store.records], (-1, len(problem.lower)))
+        )
         stored = self._store.manifest["seed"]
         self._planner = replace(planner, seed=stored) if random_seed is None else planner
 
@@ -110,17 +119,25 @@ class Campaign:
         self._store.load()
         return revisions_table(self._store.records, self.problem)
 
-    def ask(self, n_points: int = 1) -> np.ndarray:
-        """New points (n_points, q + q2) for you to run; they are pending until told."""
+    def ask(self, n_points: int = 1) -> Any:
+        """New points (n_points, q + q2) for you to run; they are pending until told.
+
+        With experiments, this is a DataFrame with the further column `experiment`.
+        """
         n_points = count(n_points, "n_points")
         chosen: list[Record] = []
         with self._store.writing():
             while len(chosen) < n_points:
                 chosen += self._choose(n_points - len(chosen))
-        return np.array([record.point for record in chosen])
+        return points_table(self.problem, [r.experiment for r in chosen], [r.point for r in chosen])
 
     def tell(
-        self, points: ArrayLike, outputs: ArrayLike | None = None, *, replicates: bool | None = None
+        self,
+        points: ArrayLike,
+        outputs: ArrayLike | None = None,
+        *,
+        replicates: bool | None = None,
+        experiment: Any = None,
     ) -> None:
         """Store results, in any order, for points that were asked for or not.
 
@@ -130,9 +147,12 @@ class Campaign:
         Parameters
         ----------
         points, outputs : tables or arrays
+            For curves, `outputs` lists each run's, as the simulator returns it.
         replicates : bool, optional
             Whether another value at a good run's point is a further run of a noisy solver, or an
             error. By default it is a further run if the emulator has `nugget=True`.
+        experiment : label, optional
+            That of all these runs, unless `points` has the column `experiment`.
         """
         if replicates is None:
             replicates = self._planner.template.nugget in (True,)
@@ -141,11 +161,23 @@ class Campaign:
         if isinstance(points, str | os.PathLike):
             raise TypeError(f"points={points!r} is a path; read it first, with pandas.read_csv.")
         problem = self.problem
-        rows, values = as_runs(points, outputs, problem.point_names, problem.output_names)
+        parts, rows, values = read_runs(points, outputs, problem, experiment)
         problem.to_unit(rows)  # refuses a value that its input's scale cannot hold
         with self._store.writing():
-            changed, ignored = reconcile(self._store.records, rows, values, problem, replicates)
-            for record in changed:
+            records, changed, ignored = self._store.records, [], []
+            ids = itertools.count(len(records))
+
+            def new(label: Any, point: list[float]) -> Record:
+                return Record(next(ids), point, point, "imported", experiment=label)
+
+            for e, own in enumerate(by_part(records, problem)):
+                if told := np.flatnonzero(parts == e).tolist():
+                    results = own, rows[told], np.array([values[k] for k in told]), problem.parts[e]
+                    found = reconcile(
+                        *results, replicates, told, partial(new, label_of(problem, e))
+                    )
+                    changed, ignored = changed + found[0], ignored + found[1]
+            for record in sorted(changed, key=lambda record: record.id):
                 self._store.save(record)
         for message in ignored:
             warnings.warn(message, stacklevel=2)
@@ -182,7 +214,7 @@ class Campaign:
 
     def run(
         self,
-        simulator: Simulator,
+        simulator: Simulator | Mapping[Any, Simulator],
         *,
         budget: int,
         tolerance: float | None = None,
@@ -198,7 +230,8 @@ class Campaign:
         Parameters
         ----------
         simulator : callable
-            One run: simulator(x, d) gives the p outputs for x of shape (q,) and d of shape (q2,).
+            One run: simulator(x, d) gives the p outputs for x of shape (q,) and d of shape (q2,),
+            or their curves on the grid. With experiments, a dict of such by label.
         budget : int
             The most runs in the whole campaign: earlier, failed, retried and pending ones count.
         tolerance : float, optional
@@ -218,10 +251,9 @@ class Campaign:
         """
         runner = Runner(self.problem, simulator, self._store, executor, n_workers)
         n_verification = count(n_verification, "n_verification", 0)
-        budget = count(
-            budget, "budget", (self._n_initial or self._planner.min_runs) + n_verification
-        )
-        if budget > MAX_RUNS:
+        n_parts = len(self.problem.parts)
+        least = (self._n_initial or self._planner.min_runs) * n_parts + n_verification
+        if (budget := count(budget, "budget", least)) > MAX_RUNS * n_parts:
             raise ValueError(
                 f"budget={budget} is more than the {MAX_RUNS} runs that kriging can take; lower "
                 "it, or pass a simulator this cheap to pmi.sample."
@@ -238,7 +270,7 @@ class Campaign:
             with runner:
                 limit = budget - n_verification
                 choose = partial(
-                    self._choose, budget=limit, rounding=runner.rounding, tolerance=tolerance
+                    self._choose, budget=limit, roundings=runner.roundings, tolerance=tolerance
                 )
                 spend(runner, choose, self._planner.judged, limit, retries, progress)
                 records = self._store.records
@@ -262,45 +294,34 @@ class Campaign:
         with self._store.writing(), progress_bar(progressbar) as progress:
             return self._result(settings, progress)
 
-    def _open(self, seed: int) -> None:
-        problem, store = self.problem, self._store
-        names = {
-            "inputs": list(problem.input_names),
-            "conditions": list(problem.condition_names),
-            "outputs": list(problem.output_names),
-        }
-        store.load()
-        if not store.manifest:
-            with store.writing():
-                if not store.manifest:
-                    store.save_manifest(**names, seed=seed, initial=None)
-        former = {
-            "conditions": list(problem.former_condition_names),
-            "outputs": list(problem.former_output_names),
-        }
-        for kind, given in names.items():
-            if store.manifest[kind] not in (given, former.get(kind)):
-                raise CampaignError(
-                    f"The runs in {store.directory} have the {kind} {store.manifest[kind]} and the "
-                    f"problem has {given}; match them, or use a new directory."
-                )
-        problem.to_unit(np.array([r.point for r in store.records]).reshape(-1, len(problem.lower)))
-
     def _choose(
-        self, size: int, budget: int | None = None, rounding: Rounding | None = None, **options: Any
+        self,
+        size: int,
+        budget: int | None = None,
+        roundings: Sequence[Rounding] = (),
+        **options: Any,
     ) -> list[Record]:
         """Record up to `size` new pending runs, which `run` manages if there is a budget."""
-        store, planner = self._store, self._planner
-        if store.manifest["initial"] is None:
-            size_wanted = self._n_initial or planner.default_initial(budget)
-            size_wanted -= n_good(planner.judged(store.records))
-            store.save_manifest(initial=planner.initial(size_wanted))
-        chosen = planner.choose(store.records, store.manifest["initial"], size, **options)
-        if rounding is not None:
-            chosen = rounding.place(chosen, store.records)
-            if any(r.prediction is not None and r.point != r.asked for r in chosen):
-                predict = planner.steer(store.records).prediction
-                chosen = [replace(record, prediction=predict(record.point)) for record in chosen]
+        store, planner, problem = self._store, self._planner, self.problem
+
+        def design(e: int) -> list[list[float]]:
+            told = n_good(by_part(planner.judged(store.records), problem)[e])
+            return planner.initial(
+                e, (self._n_initial or planner.default_initial(e, budget)) - told
+            )
+
+        records = store.records
+        chosen = planner.choose(records, initial_designs(store, problem, design), size, **options)
+        for k, record in enumerate(chosen if roundings else []):
+            e = part_of(record, problem) or 0
+            placed = roundings[e].place(record, by_part(records + chosen[:k], problem)[e])
+            if placed is None:
+                del chosen[k:]
+                break
+            if placed.prediction is not None and placed.point != placed.asked:
+                round = planner.steer(planner.judged(records))
+                placed = replace(placed, prediction=round.prediction(placed))
+            chosen[k] = placed
         chosen = [replace(record, managed=budget is not None) for record in chosen]
         for record in chosen:
             store.save(record)
@@ -321,7 +342,7 @@ class Campaign:
 
 def calibrate(
     problem: InverseProblem,
-    simulator: Simulator,
+    simulator: Simulator | Mapping[Any, Simulator],
     *,
     budget: int,
     n_initial: int | None = None,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import as_outputs
+from .._tables.curves import as_result
 from ..emulator.response import Simulator
 from ..simulators import CommandError
 from ..simulators.caller import Caller, calling
@@ -32,6 +32,7 @@ def attempt(
     inputs: tuple[str, ...],
     conditions: tuple[str, ...],
     outputs: tuple[str, ...],
+    grid_size: int | None,
     campaign_pid: int,
 ) -> Outcome:
     """Runs on the worker, so that the simulator's errors come back as text."""
@@ -40,11 +41,14 @@ def attempt(
     try:
         with calling(caller):
             returned = simulator(np.array(point[:q]), np.array(point[q:]))
-        values = as_outputs(returned, outputs, "The simulator's result")
+        values = as_result(returned, outputs, grid_size, "The simulator's result")
         if np.isfinite(values).all():
             result = values.tolist()
-        else:
+        elif grid_size is None:
             message = f"The simulator returned {returned!r}."
+        else:
+            bad = np.flatnonzero(~np.isfinite(values)) // len(outputs)
+            message = f"The simulator returned {bad.size} values that are not finite, from place {bad[0]} of the grid."
     except (Exception, SystemExit) as error:
         message, signalled = f"{type(error).__name__}: {error}", ended_by_signal(error)
         timed_out = isinstance(error, CommandError) and error.timed_out

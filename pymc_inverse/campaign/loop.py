@@ -1,5 +1,6 @@
 """The one loop that spends a budget: interrupted runs first, then retries, then new points."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,7 +8,8 @@ from rich.progress import Progress
 
 from ..emulator.response import convention
 from ..problem import InverseProblem
-from .record import Record, n_good, spent
+from ..problem.runs import label_of
+from .record import Record, by_part, n_good, part_of, spent
 from .runner import Runner
 from .store import CampaignError
 
@@ -24,10 +26,13 @@ def spend(
     progress: Progress,
 ) -> None:
     """Keep the workers busy until the budget is spent or `choose` has nothing more to offer."""
-    store, ended, choosing, worked = runner.store, 0, True, False
-    ready = [r for r in store.records if r.managed and r.status == "pending"]
+    store, problem, choosing = runner.store, runner.problem, True
+    ended: Counter[int] = Counter()
+    worked: set[int] = set()
+    parts = by_part(store.records, problem)
+    ready = [r for own in parts for r in own if r.managed and r.status == "pending"]
     # If nothing has ever worked, the fault was probably not in the points.
-    mended = set() if n_good(store.records) else {r.id for r in store.records}
+    mended = {r.id for own in parts if not n_good(own) for r in own}
     task = progress.add_task("Running", total=budget)
 
     def next_runs(size: int) -> list[Record]:
@@ -38,6 +43,7 @@ def spend(
                 record.managed
                 and record.status == "failed"
                 and again
+                and part_of(record, problem) is not None
                 and record.id not in runner.running
             ):
                 mended.discard(record.id)
@@ -59,20 +65,24 @@ def spend(
             runner.start(ready.pop(0))
         if not runner.running:
             break
-        ended += len(runner.wait())
+        ended.update(part_of(record, problem) or 0 for record in runner.wait())
         progress.update(task, completed=spent(store.records) - len(runner.running) - len(ready))
-        if ended >= MAX_FIRST_FAILURES and not worked:
-            records = judged(store.records)
-            if not (worked := n_good(records) > 0):
-                raise too_few_runs(runner.problem, records, "No run has worked yet.")
+        for e in {e for e, count in ended.items() if count >= MAX_FIRST_FAILURES} - worked:
+            if not n_good(own := by_part(judged(store.records), problem)[e]):
+                raise too_few_runs(problem, e, own, "No run has worked yet.")
+            worked.add(e)
     progress.remove_task(task)
 
 
-def too_few_runs(problem: InverseProblem, records: list[Record], what: str) -> CampaignError:
+def too_few_runs(
+    problem: InverseProblem, e: int, records: list[Record], what: str
+) -> CampaignError:
+    if (label := label_of(problem, e)) is not None:
+        what = f"Experiment {label!r}: {what}"
     failed = [record for record in records if record.status == "failed"]
     if not failed:
         return CampaignError(f"{what} Make more runs.")
     return CampaignError(
         f"{what} Mend the simulator and run again: {len(failed)} failed, the last, at "
-        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {convention(problem)}."
+        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {convention(problem.parts[e])}."
     )

@@ -1,11 +1,12 @@
 """Match told results to the runs on record, though a spreadsheet may have rounded them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
 
+from .._tables.curves import brief
 from ..problem import InverseProblem
 from .record import Record
 
@@ -20,13 +21,16 @@ def reconcile(
     points: np.ndarray,
     outputs: np.ndarray,
     problem: InverseProblem,
-    replicates: bool = False,
+    replicates: bool,
+    rows: list[int],
+    new: Callable[[list[float]], Record],
 ) -> tuple[list[Record], list[str]]:
     """The records to save for these results, and warnings about rows that change nothing.
 
+    All are of one experiment. `rows` numbers them as the user does, and `new` makes the next record.
     A conflict raises before anything is saved.
     """
-    table = _Table(records, points, outputs, problem, replicates)
+    table = _Table(records, points, outputs, problem, replicates, rows, new)
     table.pair_with_stored()
     table.pair_with_pending()
     table.settle_the_rest()
@@ -85,10 +89,14 @@ class _Table:
         outputs: np.ndarray,
         problem: InverseProblem,
         replicates: bool,
+        rows: list[int],
+        new: Callable[[list[float]], Record],
     ) -> None:
-        self.known, self.points, self.outputs = list(records), points, outputs
+        self.known, self.points, self.outputs = {r.id: r for r in records}, points, outputs
+        self._rows, self._new = rows, new
         self.changed: set[int] = set()
-        self._replicates, self._noise = replicates, problem.noise_sd.max(axis=0)
+        self._replicates = replicates
+        self._noise = np.tile(problem.noise_sd.max(axis=0), problem.grid_size or 1)
         self._places = _Places(records, problem)
         self._good = np.isfinite(outputs).all(axis=1)
         self._row_of: dict[int, int] = {}  # the row that stands for each run
@@ -158,13 +166,13 @@ class _Table:
         failed = {row: run for row, run in self._failed_over.items() if run not in self._row_of}
         if failed:
             found.append(
-                f"outputs has NaN in the rows {list(failed)}, but the runs {list(failed.values())} "
+                f"outputs has NaN in the rows {[self._rows[k] for k in failed]}, but the runs {list(failed.values())} "
                 "at those points are good, and were kept. To mark one as failed, call "
                 "campaign.correct(run, np.nan); to leave it out, campaign.withdraw(run)."
             )
         if self._outdated:
             found.append(
-                f"The rows {list(self._outdated)} hold what the runs "
+                f"The rows {[self._rows[k] for k in self._outdated]} hold what the runs "
                 f"{list(self._outdated.values())} held before they were corrected or withdrawn, "
                 "and were skipped. To go back to that, call campaign.correct(run, outputs)."
             )
@@ -201,7 +209,7 @@ class _Table:
     def _revised_from(self, row: int) -> int | None:
         """The run that held this row until the user corrected or withdrew it."""
         point = self.points[row]
-        for record in self.known:
+        for record in self.known.values():
             for old in record.revisions:
                 if old["outputs"] is not None and self._agrees(row, old["outputs"]):
                     places = map(np.array, (old["point"], record.asked))
@@ -215,9 +223,9 @@ class _Table:
         return gap < SAME_POINT and ran < MAX_ROUNDING
 
     def _import(self, row: int) -> None:
-        point = self.points[row].tolist()
-        self.known.append(Record(len(self.known), point, point, "imported"))
-        self._fill(len(self.known) - 1, row)
+        record = self._new(self.points[row].tolist())
+        self.known[record.id] = record
+        self._fill(record.id, row)
 
     def _fill(self, run: int, row: int) -> None:
         record, good, values = self.known[run], self._good[row], self.outputs[row].tolist()
@@ -228,7 +236,7 @@ class _Table:
             managed=False,
             status="done" if good else "failed",
             outputs=values if good else None,
-            message="" if good else f"Told the outputs {values}.",
+            message="" if good else f"Told the outputs {brief(values)}.",
             attempts=max(record.attempts, 1),
         )
         self._places.add([self.known[run]])
@@ -236,15 +244,15 @@ class _Table:
         self.changed.add(run)
 
     def _conflict(self, row: int, record: Record) -> ValueError:
-        values = self.outputs[row].tolist()
+        values = brief(self.outputs[row])
         cure = (
-            f"Drop that row or row {self._row_of[record.id]}"
+            f"Drop that row or row {self._rows[self._row_of[record.id]]}"
             if record.id in self.changed
             else f"Drop the row, or replace the run with campaign.correct({record.id}, {values})"
         )
         return ValueError(
-            f"outputs has {values} in row {row}, but run {record.id} at that point, "
-            f"{self.points[row].tolist()}, gave {record.outputs}; nothing was stored. {cure}. If "
+            f"outputs has {values} in row {self._rows[row]}, but run {record.id} at that point, "
+            f"{self.points[row].tolist()}, gave {brief(record.outputs)}; nothing was stored. {cure}. If "
             "the solver is noisy and both are right, use emulator=Kriging(nugget=True), or pass "
             "replicates=True."
         )

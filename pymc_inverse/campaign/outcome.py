@@ -11,8 +11,17 @@ from ..sampling.run import Run
 from ..sampling.settings import Settings
 from ..sampling.tuning.setup import JointErrorTooCostly
 from .loop import too_few_runs
-from .planning import Planner
-from .record import Record, history_table, n_good, rounds_of, runs_table, verification_table
+from .planning import Planner, n_points
+from .record import (
+    Record,
+    by_part,
+    history_table,
+    n_good,
+    rounds_of,
+    runs_table,
+    verification_table,
+)
+from .steering import mean_q2
 
 
 def conclude(
@@ -24,11 +33,12 @@ def conclude(
 ) -> Result:
     """Fit the emulator to the good runs, and sample until converged."""
     problem, records = planner.problem, planner.judged(records)
-    if (good := planner.n_points(records)) < (needed := planner.min_runs):
-        raise too_few_runs(
-            problem, records, f"The emulator needs {needed} good runs and has {good}."
-        )
-    emulator, rng = planner.fit(records), planner.rng("final")
+    parts = by_part(records, problem)
+    for e, own in enumerate(parts):
+        if (good := n_points(own)) < (needed := planner.min_runs):
+            what = f"The emulator needs {needed} good runs and has {good}."
+            raise too_few_runs(problem, e, own, what)
+    emulator, rng = planner.emulator(records), planner.rng("final")
     study = Study(problem, emulator, emulator_error)
     try:
         idata, convergence = Run(study, settings, rng).converge(progress)
@@ -44,8 +54,10 @@ def conclude(
     good = n_good(records)
     rounds = [facts for facts in rounds_of(records) if facts["runs"] <= good]
     if (accuracy := result.accuracy) is not None:
-        figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": emulator.q2()}
+        figures = {"distance": accuracy.distance, "bound": accuracy.bound, "q2": mean_q2(study)}
         rounds.append({"runs": good, **figures})
     result.runs, result.history = runs_table(records, problem), history_table(rounds)
-    result.verification = verification_table([r for r in records if r.status == "done"], problem)
+    result.verification = verification_table(
+        [r for own in parts for r in own if r.status == "done"], problem
+    )
     return result

@@ -2,6 +2,7 @@
 campaign makes the choices that an uninterrupted one would."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -9,26 +10,21 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from .._compat import Trace
 from ..design.criteria.context import Criterion
 from ..design.failures import success_chance
 from ..design.lhd import maximin_lhd
-from ..design.proposal import MIN_GAP, propose
-from ..diagnostics.accuracy import estimate_accuracy
-from ..emulator.codes import stated_codes
-from ..emulator.fitting import JITTER, terms_of
-from ..emulator.kriging import Kriging
-from ..emulator.screening import FOUND, SET_ASIDE, STATED, describe, find_codes
-from ..emulator.study import Study, for_problem
-from ..problem import InverseProblem
-from ..sampling.run import Run
-from ..sampling.settings import Settings
-from ..trace.draws import Draws, posterior_of
-from .record import Record, n_good, points_of, rounds_of
+from ..design.proposal import MIN_GAP, Search
+from ..emulator.fitting import terms_of
+from ..problem.runs import label_of
+from .record import Record, by_part, points_of, rounds_of
+from .steering import Fitter, Round
 
-# Short chains with marginal error steer as well as long ones, at a small share of the cost.
-STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
-STREAMS = ("initial", "steer", "choose", "final")
+# The posterior is sampled again once this share of the experiments could have had another run.
+ROUND_SHARE = 1 / 3
+# What an experiment's gain is multiplied by for each of its runs that the posterior has not seen.
+STALE = 0.1
+
+Design = list[list[float]]
 
 
 def is_met(tolerance: float, rounds: list[dict[str, Any]]) -> bool:
@@ -38,157 +34,127 @@ def is_met(tolerance: float, rounds: list[dict[str, Any]]) -> bool:
     return len(bounds) > 1 and max(bounds[-2:]) <= tolerance
 
 
-def _is_set_aside(record: Record) -> bool:
-    return record.outputs is not None and record.message.startswith(SET_ASIDE)
+def n_points(records: list[Record]) -> int:
+    """The distinct points with a good run; replicates do not help to determine a trend."""
+    return len({tuple(record.point) for record in records if record.status == "done"})
 
 
 @dataclass(frozen=True)
-class Round:
-    emulator: Kriging
-    idata: Trace
-    facts: dict[str, Any]  # stored with the runs that the round chooses
-
-    def prediction(self, point: list[float]) -> dict[str, list[float]]:
-        emulator = self.emulator
-        mean, sd = emulator.predict([point], return_std=True)
-        sd = np.sqrt(sd**2 + emulator.nugget_ + JITTER * emulator.variance_)
-        return {"mean": mean[0].tolist(), "sd": sd[0].tolist()}
-
-
-@dataclass(frozen=True)
-class Planner:
-    problem: InverseProblem
-    template: Kriging
+class Planner(Fitter):
     criterion: Criterion | None
-    seed: int
-
-    def rng(self, stream: str, index: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self.seed, STREAMS.index(stream), index])
 
     @property
     def min_runs(self) -> int:
-        """The fewest good runs that the emulator can be fitted to."""
-        return len(terms_of(self.template.trend, self.problem.upper > self.problem.lower)) + 2
+        """The fewest good runs that an emulator can be fitted to."""
+        parts = self.problem.parts
+        return max(len(terms_of(self.template.trend, p.upper > p.lower)) for p in parts) + 2
 
-    def judged(self, records: list[Record]) -> list[Record]:
-        """The records, with the runs that returned a failure code marked as failed.
+    def default_initial(self, e: int, budget: int | None) -> int:
+        parts = self.problem.parts
+        share = None if budget is None else budget // len(parts)
+        if self.criterion is None and share is not None:
+            return share
+        size = 2 * int((parts[e].upper > parts[e].lower).sum()) + 1
+        return max(size if share is None else min(size, share // 2), self.min_runs)
 
-        The verdict is never stored: later runs, or the user, may overturn it.
-        """
-        problem = self.problem
-        ended = [r for r in records if r.status == "done" or _is_set_aside(r)]
-        if not ended:
-            return records
-        points, outputs = np.array([r.point for r in ended]), np.array([r.outputs for r in ended])
-        codes = find_codes(problem, self.template, points, outputs)
-        why = FOUND if stated_codes(self.template.failure_codes) is None else STATED
-        failed = {
-            ended[k].id: f"{why}: {describe(problem, points[k], outputs[k], codes[k])}"
-            for k in np.flatnonzero(codes.any(axis=1))
-        }
-        return [
-            replace(r, status="failed", message=failed[r.id]) if r.id in failed else r
-            for r in records
-        ]
-
-    def n_points(self, records: list[Record]) -> int:
-        """The distinct points with a good run; replicates do not help to determine a trend."""
-        return len(np.unique(points_of(records, "done", self.problem), axis=0))
-
-    def default_initial(self, budget: int | None) -> int:
-        if self.criterion is None and budget is not None:
-            return budget
-        size = 2 * int((self.problem.upper > self.problem.lower).sum()) + 1
-        return max(size if budget is None else min(size, budget // 2), self.min_runs)
-
-    def initial(self, size: int) -> list[list[float]]:
+    def initial(self, e: int, size: int) -> Design:
         if size <= 0:
             return []
-        return maximin_lhd(self.problem, size, random_seed=self.rng("initial")).tolist()
+        part = self.problem.parts[e]
+        return maximin_lhd(part, size, random_seed=self.rng("initial", e)).tolist()
 
     def choose(
         self,
         records: list[Record],
-        initial: list[list[float]],
+        initial: list[Design],
         size: int,
         tolerance: float | None = None,
         verify: bool = False,
     ) -> list[Record]:
         """Up to `size` new runs; none if the tolerance is met."""
-
-        def new(points: np.ndarray, origin: str, facts: dict | None = None) -> list[Record]:
-            numbered = enumerate(points.tolist(), start=len(records))
-            return [Record(k, point, point, origin, round=facts) for k, point in numbered]
-
         records = self.judged(records)
-        can_steer = self.n_points(records) >= max(self.min_runs, len(initial) // 2)
-        if verify and can_steer:
-            round = self.steer(records)
-            chosen = new(self.verification(records, round, size), "verification", round.facts)
-            return [replace(r, prediction=round.prediction(r.point)) for r in chosen]
-        design = np.array(initial).reshape(-1, len(self.problem.lower))
-        if len(points := self.unused(records, design, size)):
-            return new(points, "initial")
-        if not can_steer or self.criterion is None:
-            return new(self.space_filling(records, size), "initial")
-        round = self.steer(records)
+        parts = by_part(records, self.problem)
+        needed = [max(self.min_runs, len(design) // 2) for design in initial]
+        lacking = [e for e, own in enumerate(parts) if n_points(own) < needed[e]]
+        if verify and not lacking:
+            return self._verification(records, self.steer(records), size)
+        if chosen := self._initial(records, initial, size):
+            return chosen
+        if lacking or self.criterion is None:
+            # Failed runs count, or a broken simulator would take the whole budget.
+            e = min(lacking or range(len(parts)), key=lambda e: len(parts[e]))
+            size = size if len(parts) == 1 else 1
+            return self._new(records, e, self._space_filling(records, e, size), "initial")
+        round = self.steer(self._round_records(records, sum(map(len, initial))))
         if tolerance is not None and is_met(tolerance, [*rounds_of(records), round.facts]):
             return []
-        return new(self.adaptive(records, round, size), "adaptive", round.facts)
+        for _ in range(size):
+            chosen += self._adaptive(records + chosen, round)
+        return chosen
 
-    def fit(self, records: list[Record]) -> Kriging:
-        """The emulator of `judged` records, which has no reason to judge them again."""
-        outputs = np.array([record.outputs for record in records if record.status == "done"])
-        emulator = for_problem(self.problem, self.template).set_params(failure_codes=())
-        return emulator.fit(points_of(records, "done", self.problem), outputs)
+    def _new(
+        self, records: list[Record], e: int, points: np.ndarray, origin: str, round: Any = None
+    ) -> list[Record]:
+        further = {"round": round and round.facts, "experiment": label_of(self.problem, e)}
+        numbered = enumerate(points.tolist(), start=len(records))
+        return [Record(k, point, point, origin, **further) for k, point in numbered]
 
-    def steer(self, records: list[Record]) -> Round:
-        """Fit the emulator and sample briefly, from where the last round's chains ended."""
-        records = self.judged(records)
-        problem, emulator = self.problem, self.fit(records)
-        last = rounds_of(records)[-1:]
-        start = last[0]["start"] if last and last[0]["box"] == self._box() else None
-        study, rng = Study(problem, emulator), self.rng("steer", len(records))
-        idata, _ = Run(study, STEERING, rng, start).converge()
-        end, accuracy = (
-            posterior_of(idata).isel(draw=-1),
-            estimate_accuracy(Draws(study, idata)),
-        )
-        facts = {
-            "runs": n_good(records),
-            "distance": accuracy.distance,
-            "bound": accuracy.bound,
-            "q2": emulator.q2(),
-            "box": self._box(),
-            "start": list(zip(end["m"].values.tolist(), end["C"].values.tolist(), strict=True)),
-        }
-        return Round(emulator, idata, facts)
+    def _initial(self, records: list[Record], initial: list[Design], size: int) -> list[Record]:
+        """The experiments take turns, so that a broken simulator shows early."""
+        parts = by_part(records, self.problem)
+        for e in sorted(range(len(parts)), key=lambda e: len(parts[e])):
+            asked = [record.asked for record in parts[e]]
+            if design := [point for point in initial[e] if point not in asked]:
+                points = self._unused(parts[e], e, np.array(design), size if len(parts) == 1 else 1)
+                if len(points):
+                    return self._new(records, e, points, "initial")
+        return []
 
-    def adaptive(self, records: list[Record], round: Round, size: int) -> np.ndarray:
+    def _round_records(self, records: list[Record], first: int) -> list[Record]:
+        """Those up to the last round's start. With few experiments, each run starts a round."""
+        stride = int(ROUND_SHARE * len(self.problem.parts))
+        good = [k for k, record in enumerate(records) if record.status == "done"]
+        if stride < 2 or len(good) < first:
+            return records
+        earlier = records[: good[len(good) - 1 - (len(good) - first) % stride] + 1]
+        enough = min(map(n_points, by_part(earlier, self.problem))) >= self.min_runs
+        return earlier if enough else records
+
+    def _adaptive(self, records: list[Record], round: Round) -> list[Record]:
+        offers = []
+        for e, own in enumerate(by_part(records, self.problem)):
+            later = [r for r in own if r.id not in round.known and r.status != "withdrawn"]
+            key = round.facts, [(r.point, r.status == "failed") for r in later]
+            gain, point = self.kept(("best", e), key, partial(self._best, round, e, later))
+            offers.append((gain * STALE ** sum(r.status != "failed" for r in later), e, point))
+        _, e, point = max(offers, key=lambda offer: offer[0])
+        return self._new(records, e, point[None], "adaptive", round)
+
+    def _best(self, round: Round, e: int, later: list[Record]) -> tuple[float, np.ndarray]:
         assert self.criterion is not None
-        return propose(
-            round.idata,
-            self.problem,
-            round.emulator,
-            criterion=self.criterion,
-            n_points=size,
-            pending=points_of(records, "pending", self.problem),
-            failed=points_of(records, "failed", self.problem),
-            random_seed=self.rng("choose", len(records)),
+        points = np.array([r.point for r in later]).reshape(-1, len(self.problem.lower))
+        failed = np.array([r.status == "failed" for r in later], dtype=bool)
+        search = Search(
+            round.draws, e, self.criterion, self.rng("choose", round.size, e, len(later))
         )
+        return search.best(points[~failed], points[failed])
 
-    def verification(self, records: list[Record], round: Round, size: int) -> np.ndarray:
-        """Posterior draws of (X_i, d_i)."""
-        draws, rng = (
-            Draws(Study(self.problem, round.emulator), round.idata),
-            self.rng("choose", len(records)),
+    def _verification(self, records: list[Record], round: Round, size: int) -> list[Record]:
+        """At posterior draws of (X_i, d_i), in the experiments least tested so far."""
+        parts, rng = by_part(records, self.problem), self.rng("choose", len(records))
+        tested = [sum(r.origin == "verification" for r in own) for own in parts]
+        e = int(np.argmin(tested + rng.random(len(parts))))
+        size = size if len(parts) == 1 else 1
+        points = self._unused(
+            parts[e], e, round.draws.natural_points(500 + 10 * size, rng, e), size
         )
-        chosen = self.unused(records, draws.natural_points(500 + 10 * size, rng), size)
-        return chosen if len(chosen) else self.space_filling(records, size)
+        points = points if len(points) else self._space_filling(records, e, size)
+        chosen = self._new(records, e, points, "verification", round)
+        return [replace(record, prediction=round.prediction(record)) for record in chosen]
 
-    def unused(self, records: list[Record], points: np.ndarray, size: int) -> np.ndarray:
+    def _unused(self, records: list[Record], e: int, points: np.ndarray, size: int) -> np.ndarray:
         """The first `size` of these points that are in the box and repeat no run."""
-        problem = self.problem
+        problem = self.problem.parts[e]
         taken = [problem.to_unit(np.array(point)) for r in records for point in (r.point, r.asked)]
         chosen = []
         for point in points[((points >= problem.lower) & (points <= problem.upper)).all(axis=1)]:
@@ -200,9 +166,10 @@ class Planner:
                 break
         return np.array(chosen).reshape(-1, len(problem.lower))
 
-    def space_filling(self, records: list[Record], size: int) -> np.ndarray:
+    def _space_filling(self, records: list[Record], e: int, size: int) -> np.ndarray:
         """Points far from every run, for when there is no posterior to steer by."""
-        problem, rng = self.problem, self.rng("choose", len(records))
+        problem, rng = self.problem.parts[e], self.rng("choose", len(records))
+        records = by_part(records, self.problem)[e]
         unit = problem.space.runnable(qmc.Sobol(len(problem.lower), rng=rng).random(4096))
         good, failed, pending = (
             problem.to_unit(points_of(records, s, problem)) for s in ("done", "failed", "pending")
@@ -213,6 +180,3 @@ class Planner:
             chosen.append(unit[np.argmax(gap * chance)])
             gap = np.minimum(gap, np.linalg.norm(unit - chosen[-1], axis=1))
         return problem.from_unit(np.array(chosen))
-
-    def _box(self) -> list[list[float]]:
-        return [side.tolist() for side in self.problem.input_box]

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_rows, count
+from .._tables.curves import brief
 from ..problem import InverseProblem
-from .record import Record
+from ..problem.runs import read_result
+from .record import Record, part_of
 
 
 def find_runs(records: list[Record], run: Any) -> list[Record]:
@@ -28,9 +30,17 @@ def corrected(
 ) -> Record:
     if outputs is None:
         raise ValueError("outputs is None; pass the right values, or NaN if the run failed.")
-    if isinstance(outputs, float | np.floating) and np.isnan(outputs):
-        outputs = [np.nan] * len(problem.output_names)
-    values = _one_row(outputs, problem.output_names, "outputs", allow_nan=True)
+    if (e := part_of(record, problem)) is None:
+        raise ValueError(
+            f"run={record.id} is of the experiment {record.experiment!r}, which the problem does "
+            "not have; open the campaign with a problem that has it."
+        )
+    if problem.along is not None:
+        values = read_result(outputs, problem.parts[e], "outputs")
+    else:
+        if isinstance(outputs, float | np.floating) and np.isnan(outputs):
+            outputs = [np.nan] * len(problem.output_names)
+        values = _one_row(outputs, problem.output_names, "outputs", allow_nan=True)
     where = _one_row(record.point if point is None else point, problem.point_names, "point")
     problem.to_unit(where)  # refuses a value that its input's scale cannot hold
     good = bool(np.isfinite(values).all())
@@ -62,7 +72,8 @@ def _revised(record: Record, verb: str, reason: str, **changes: Any) -> Record:
         return record  # so that a script can be run twice
     old = {name: getattr(record, name) for name in ("point", "outputs", "status", "message")}
     old |= {"reason": reason, "time": datetime.now(UTC).isoformat(timespec="seconds")}
-    message = f"{verb} (was {record.outputs or record.status})" + (f": {reason}" if reason else ".")
+    was = brief(record.outputs) if record.outputs else record.status
+    message = f"{verb} (was {was})" + (f": {reason}" if reason else ".")
     # No longer managed, or `run` would try it again behind the user's back.
     return replace(
         record, **changes, managed=False, message=message, revisions=[*record.revisions, old]

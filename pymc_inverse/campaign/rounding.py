@@ -43,23 +43,19 @@ class Rounding:
                 point[k] = written
         return point
 
-    def place(self, chosen: list[Record], records: list[Record]) -> list[Record]:
-        """`chosen` at writable points that repeat no run; fewer, if there are no more such."""
+    def place(self, record: Record, others: list[Record]) -> Record | None:
+        """`record` at a writable point that repeats no run; None if there are no more such."""
         if not any(formats.rounds for formats in self._formats):
-            return chosen
-        taken = {tuple(record.point) for record in records if record.status != "withdrawn"}
-        placed = []
-        for record in chosen:
-            if (point := self._unused(record, taken)) is None:
-                warnings.warn(
-                    "The simulator's formats leave no new point to run, so the budget was not "
-                    "spent. Write more digits.",
-                    stacklevel=5,
-                )
-                break
-            taken.add(tuple(point))
-            placed.append(replace(record, point=point))
-        return placed
+            return record
+        taken = {tuple(other.point) for other in others if other.status != "withdrawn"}
+        if (point := self._unused(record, taken)) is None:
+            warnings.warn(
+                "The simulator's formats leave no new point to run, so the budget was not spent. "
+                "Write more digits.",
+                stacklevel=5,
+            )
+            return None
+        return replace(record, point=point)
 
     def _unused(self, record: Record, taken: set[tuple[float, ...]]) -> list[float] | None:
         """Look ever further from the chosen point."""

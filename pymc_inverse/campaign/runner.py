@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 
 from ..emulator.response import Simulator
+from ..emulator.study import each_experiment, naming_experiment
 from ..problem import InverseProblem
 from ..simulators import CommandSimulator
 from .execution import Outcome, attempt
-from .record import Record
+from .record import Record, part_of
 from .rounding import Rounding
 from .signals import Signals
 from .store import CampaignError, Store
@@ -48,14 +49,17 @@ class Runner:
     def __init__(
         self,
         problem: InverseProblem,
-        simulator: Simulator,
+        simulator: Any,
         store: Store,
         executor: Any,
         n_workers: int | None,
     ) -> None:
-        _check_simulator(simulator, problem)
-        self.problem, self.simulator, self.store = problem, simulator, store
-        self.rounding = Rounding(problem, simulator)
+        self.problem, self.store = problem, store
+        self.simulators, self.roundings = each_experiment(problem, simulator, "simulator"), []
+        for e, (part, own) in enumerate(zip(problem.parts, self.simulators, strict=True)):
+            with naming_experiment(problem, e):
+                _check_simulator(own, part)
+                self.roundings.append(Rounding(part, own))
         self.running: dict[int, Future] = {}
         self._workers = as_workers(executor, n_workers)
         self._signals = Signals()
@@ -85,9 +89,11 @@ class Runner:
         return 0 if self._isolating else size - len(self.running)
 
     def start(self, record: Record) -> None:
-        problem, started = self.problem, time.monotonic()
+        e, started = part_of(record, self.problem) or 0, time.monotonic()
+        problem = self.problem.parts[e]
         names = problem.input_names, problem.condition_names, problem.output_names
-        call = self.simulator, self.rounding.written(record.point), *names, os.getpid()
+        point = self.roundings[e].written(record.point)
+        call = self.simulators[e], point, *names, problem.grid_size, os.getpid()
         self._alone = None if self.running else record.id
         if self._workers is not None:
             future = self.running[record.id] = self._workers.submit(attempt, *call)
@@ -188,7 +194,14 @@ class Runner:
         try:
             self.store.save(record)
         except (OSError, CampaignError) as error:
-            told = outcome.outputs or [np.nan] * len(self.problem.output_names)
+            told: Any = outcome.outputs or [np.nan] * len(self.problem.output_names)
+            if self.problem.along is not None:
+                shape = self.problem.parts[part_of(record, self.problem) or 0].run_shape
+                told = outcome.outputs and np.reshape(told, shape).tolist()
+                told = told or "np.nan"
+            told = (
+                told if record.experiment is None else f"{told}, experiment={record.experiment!r}"
+            )
             raise CampaignError(
                 f"Run {record.id} could not be stored ({error}); earlier runs are safe. Once that "
                 f"is mended, keep it with campaign.tell({record.point}, {told})."

@@ -94,7 +94,7 @@ class Store:
     def save_manifest(self, **entries: Any) -> None:
         manifest = self.manifest | entries
         if self.directory is not None:
-            _write(self.directory / MANIFEST, manifest, 1)
+            _write(self.directory / MANIFEST, manifest, FORMAT if "experiments" in manifest else 1)
         self.manifest = manifest
 
     def save(self, record: Record) -> None:
@@ -126,7 +126,7 @@ def _supersedes(record: Record, known: Record) -> bool:
 
 def _write_record(path: Path, record: Record) -> None:
     blank = asdict(Record(record.id, record.point, record.asked, record.origin))
-    data = {k: v for k, v in asdict(record).items() if k in FORMAT_1_FIELDS or v != blank[k]}
+    data = {k: v for k, v in vars(record).items() if k in FORMAT_1_FIELDS or v != blank[k]}
     _write(path, data, 1 if len(data) == len(FORMAT_1_FIELDS) else FORMAT)
 
 

@@ -1,6 +1,7 @@
 """Choose the next runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
-from .._checks import Seed, as_rows, choice, count
+from .._checks import Seed, choice, count
 from .._compat import Trace
 from ..emulator.kriging import Kriging
-from ..emulator.predictor import moments
-from ..emulator.study import Study, matched
+from ..emulator.study import Study, each_experiment
 from ..problem import InverseProblem, check_problem
+from ..problem.runs import label_of, points_table, read_points
 from ..trace.draws import Draws
 from .criteria.context import Context, Criterion, Scorer
 from .criteria.ecd import ECD
@@ -22,7 +23,7 @@ from .criteria.imse import IMSE, MMSE
 from .criteria.posterior_imse import PosteriorIMSE
 from .criteria.wimse import WIMSE
 from .failures import success_chance
-from .optimisers import OPTIMISERS
+from .optimisers import OPTIMISERS, refine
 
 CRITERIA: dict[str, type[Criterion]] = {
     "posterior_imse": PosteriorIMSE,
@@ -40,7 +41,7 @@ MIN_GAP = 2e-3
 def propose(
     idata: Trace,
     problem: InverseProblem,
-    emulator: Kriging,
+    emulator: Kriging | Mapping[Any, Kriging],
     *,
     criterion: str | Criterion = DEFAULT_CRITERION,
     n_points: int = 1,
@@ -48,8 +49,11 @@ def propose(
     failed: ArrayLike | None = None,
     optimiser: str = "refine",
     random_seed: Seed = None,
-) -> np.ndarray:
+) -> Any:
     """The next points to run, (n_points, q + q2): the inputs, then the conditions.
+
+    With experiments, this is a DataFrame with the further column `experiment`, as `pending` and
+    `failed` must be, and `emulator` is a dict.
 
     Parameters
     ----------
@@ -67,17 +71,23 @@ def propose(
     optimiser : {"refine", "annealing"}
         A batched search, or the paper's simulated annealing.
     """
-    search = Search(idata, problem, emulator, criterion, random_seed)
+    check_problem(problem)
+    for one in each_experiment(problem, emulator, "emulator"):
+        if not isinstance(one, Kriging):
+            raise TypeError(f"emulator is a {type(one).__name__}; pass a fitted pmi.Kriging.")
+    draws, rng = Draws(Study(problem, emulator), idata), np.random.default_rng(random_seed)
     optimise = OPTIMISERS[choice(optimiser, "optimiser", OPTIMISERS)]
-    names = problem.point_names
-    waiting, bad = as_rows(pending, names, "pending"), as_rows(failed, names, "failed")
-    chosen = np.empty((0, len(names)))
-    with threadpool_limits(1, "blas"):
-        for _ in range(count(n_points, "n_points")):
-            objective = search.objective(np.vstack([waiting, chosen]), bad)
-            best = optimise(objective, search.starts(), search.rng)
-            chosen = np.vstack([chosen, search.space.from_unit(best)])
-    return chosen
+    waiting, bad = read_points(pending, problem, "pending"), read_points(failed, problem, "failed")
+    searches = [Search(draws, e, as_criterion(criterion), rng) for e in range(len(waiting))]
+    best: dict[int, tuple[float, np.ndarray]] = {}
+    parts, chosen = [], []
+    for _ in range(count(n_points, "n_points")):
+        for e in set(range(len(searches))) - set(best):
+            best[e] = searches[e].best(waiting[e], bad[e], optimise)
+        parts.append(e := max(best, key=lambda e: best[e][0]))
+        chosen.append(best.pop(e)[1])
+        waiting[e] = np.vstack([waiting[e], chosen[-1]])
+    return points_table(problem, [label_of(problem, e) for e in parts], chosen)
 
 
 def as_criterion(criterion: Any) -> Criterion:
@@ -87,26 +97,32 @@ def as_criterion(criterion: Any) -> Criterion:
 
 
 class Search:
-    """A criterion as a function on the unit cube, and good places to start maximising it."""
+    """A criterion as a function on the unit cube of the experiment at the position `part`."""
 
-    def __init__(
-        self, idata: Trace, problem: InverseProblem, emulator: Kriging, criterion: Any, seed: Seed
-    ) -> None:
-        check_problem(problem)
-        self.emulator, self.criterion = matched(problem, emulator), as_criterion(criterion)
-        study = Study(problem, self.emulator)
-        self.space, self.draws = study.space, Draws(study, idata)
+    def __init__(self, draws: Draws, part: int, criterion: Criterion, seed: Seed) -> None:
+        self.draws, self.part, self.criterion = draws, part, criterion
+        self.emulator = draws.study.emulators[part]
+        self.space = replace(draws.problem.parts[part].space, scales=draws.study.space.scales)
         self.rng = np.random.default_rng(seed)
 
+    def best(
+        self, pending: np.ndarray, failed: np.ndarray, optimise: Callable = refine
+    ) -> tuple[float, np.ndarray]:
+        """The greatest gain, and its point."""
+        with threadpool_limits(1, "blas"):
+            objective = self.objective(pending, failed)
+            unit = optimise(objective, self.starts(), self.rng)
+            return float(objective(unit[None])[0]), self.space.from_unit(unit)
+
     def scorer(self, pending: np.ndarray) -> Scorer:
-        emulator = believer = self.emulator
+        emulator, by_segment = self.emulator, self.draws.study.by_segment
         if len(pending):
-            predicted = moments(emulator.predictor_, self.space.to_working(pending))
-            believer = emulator.with_runs(pending, predicted[0])
-        context = Context(
-            self.draws, emulator.predictor_, believer.predictor_, emulator.nugget_, self.rng
-        )
-        return self.criterion.scorer(context)
+            predicted = emulator.moments(self.space.to_working(pending))[0]
+            emulator = emulator.with_runs(pending, predicted)
+        predictor = emulator.kernels_ if by_segment else emulator.predictor_
+        nugget = (emulator.nugget_ / emulator.variance_)[: predictor.variance.size]
+        given = predictor, nugget * predictor.variance, self.space.working_box, self.rng
+        return self.criterion.scorer(Context(self.draws, self.part, *given))
 
     def objective(
         self, pending: np.ndarray, failed: np.ndarray
@@ -127,6 +143,6 @@ class Search:
 
     def starts(self) -> np.ndarray:
         """Points all over the box, and among the posterior's, which may fill little of it."""
-        near = self.space.to_unit(self.draws.natural_points(128, self.rng))
+        near = self.space.to_unit(self.draws.natural_points(128, self.rng, self.part))
         spread = qmc.Sobol(near.shape[1], rng=self.rng).random(128)
         return self.rng.permutation(np.vstack([spread, near]))

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..emulator.fitting import JITTER
+from ..emulator.kriging import Kriging
 from ..emulator.predictor import covariance
 from ..emulator.study import Study
-from ..trace.draws import Draws
+from ..trace.draws import Draws, evenly
 from .influence import Influence
 
 # The first-order sd leaves out higher orders and the hyperparameters' error. On the design
@@ -65,39 +66,57 @@ class Accuracy:
 def estimate_accuracy(draws: Draws) -> Accuracy:
     study, rng = draws.study, np.random.default_rng(0)
     influence = Influence.of(draws, rng)
-    keep = rng.permutation(len(influence.points))[:MAX_POINTS]
-    points, effect = influence.points[keep], influence.effect[..., keep]
-    effect = effect * len(influence.points) / keep.size
-    error = covariance(study.predictor, points, points)
-    left_out = leave_one_out_near(study, points)
-    # The usual factor already allows for some overconfidence.
-    factor = np.maximum(left_out, EXPECTED_FACTOR)
-    shifts = np.sqrt((factor**2 @ ((effect @ error) * effect).sum(axis=2)).clip(0))
-
-    observed = draws.problem.observed
-    noise = np.nanmean(np.where(np.isnan(observed), np.nan, draws.noise_variance), axis=0)
-    variance = np.einsum("jbb->j", error).clip(0) / len(points) * np.maximum(left_out, 1) ** 2
-    share = np.sqrt(variance / (np.nanvar(observed, axis=0) + noise)).max()
+    site = np.arange(len(influence.points)) % draws.sites.rows.size
+    squares, left_outs = 0.0, []
+    for source, emulator in zip(draws.sources, study.emulators, strict=True):
+        own = np.flatnonzero(np.isin(site, source.sites))
+        keep = rng.permutation(own)[:MAX_POINTS]
+        points = np.ascontiguousarray(influence.points[keep, : study.space.lower.size])
+        root = source.root[np.searchsorted(source.sites, site[keep])]
+        effect = influence.effect[..., keep].reshape(*root.shape[1:3], -1, keep.size)
+        effect = np.einsum("jptb,bjpk->jktb", effect, root) * own.size / keep.size
+        error = covariance(source.kernels, points, points)[:, None]
+        left_outs.append(leave_one_out_near(study, emulator, points))
+        # The usual factor already allows for some overconfidence.
+        factor = np.maximum(left_outs[-1], EXPECTED_FACTOR)
+        squares += factor**2 @ ((effect @ error) * effect).sum(axis=(1, 3))
+    shifts, left_out = np.sqrt(np.maximum(squares, 0)), np.array(left_outs)
+    share = _share_of_spread(draws, np.maximum(left_out, 1), rng)
     if share > DROWNING:
         shifts = np.maximum(shifts, min(share, MAX_SHIFT))
 
     names = [f"{kind}[{name}]" for kind in ("m", "sd") for name in draws.problem.varying_names]
     distance, by_parameter = float(shifts.mean()), dict(zip(names, shifts.tolist(), strict=True))
-    return Accuracy(distance, BOUND_FACTOR * distance, by_parameter, float(left_out.max()))
+    worst = float(np.sqrt((left_out**2).mean(axis=0)).max())
+    return Accuracy(distance, BOUND_FACTOR * distance, by_parameter, worst)
 
 
-def leave_one_out_near(study: Study, points: np.ndarray) -> np.ndarray:
-    """(p,): the rms standardised leave-one-out error of the runs near these working points."""
-    emulator = study.emulator
-    assert emulator is not None
+def _share_of_spread(draws: Draws, left_out: np.ndarray, rng: np.random.Generator) -> float:
+    """The emulator's error over the observations' spread, for the worst output."""
+    problem, study = draws.problem, draws.study
+    rows = evenly(len(problem.observed), MAX_POINTS)
+    x = draws.some_inputs(MAX_POINTS // rows.size, rng)[:, problem.case_index[rows]]
+    variance = study.response.moments(np.concatenate(study.points(x, study.conditions[rows])))[1]
+    variance = (
+        variance.reshape(len(x), rows.size, -1) * left_out[problem.experiment_index[rows]] ** 2
+    )
+    noise = np.nanmean(np.where(np.isnan(problem.observed), np.nan, draws.noise_sd**2), axis=0)
+    spread = np.nanvar(problem.observed, axis=0) + noise
+    return float(np.sqrt(variance.mean(axis=(0, 1)) / spread).max())
+
+
+def leave_one_out_near(study: Study, emulator: Kriging, points: np.ndarray) -> np.ndarray:
+    """For each kernel, the rms standardised leave-one-out error of the runs near these points."""
     runs, actual = study.space.to_working(emulator.X_train_), emulator.y_train_
     mean, sd = (values.reshape(actual.shape) for values in emulator.leave_one_out())
     # Predictions claim none of the jitter, so it excuses no error.
     sd = np.sqrt(np.maximum(sd**2 - JITTER * emulator.variance_, 1e-3 * sd**2))
     # Rounding is no error, though the sd of an output that the trend fits exactly is smaller yet.
-    z = (actual - mean) / (sd + 1e-12 * np.abs(actual).max(axis=0))
-    squares = []
-    for length, column in zip(emulator.length_scale_, z.T, strict=True):
+    sd += 1e-12 * np.abs(actual).max(axis=0) + 1e-100
+    size, squares = emulator.kernels_.variance.size, []
+    for j, length in enumerate(emulator.length_scale_[:size]):
+        weight = emulator.output_weight_[j::size]
+        z2 = (actual - mean)[:, j::size] ** 2 @ weight / (sd[:, j::size] ** 2 @ weight)
         closeness = 1 / (cdist(points / length, runs / length, "sqeuclidean") ** 2 + 1e-24)
-        squares.append((closeness @ column**2 / closeness.sum(axis=1)).mean())
+        squares.append((closeness @ z2 / closeness.sum(axis=1)).mean())
     return np.sqrt(squares)

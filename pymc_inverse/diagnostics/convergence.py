@@ -41,7 +41,7 @@ def _monitored(idata: Trace) -> dict[str, np.ndarray]:
     posterior = posterior_of(idata)
     arrays = {
         name: posterior[name].transpose("chain", "draw", ...).to_numpy()
-        for name in ("m", "sd", "noise_sd")
+        for name in ("m", "sd", "noise_sd", "noise_length")
         if name in posterior
     }
     if "sd" not in arrays and "C" in posterior:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._compat import Trace
 from ..emulator.study import Study
+from ..problem.runs import label_of, runs_frame
 from ..sampling.stopping import Convergence
 from ..trace.draws import Draws, draws_of, has_inputs
 from .accuracy import Accuracy, estimate_accuracy
@@ -31,11 +32,11 @@ class Fit:
         problem = study.problem
         draws_of(idata, problem, "C")
         self.study, self.problem, self.idata = study, problem, idata
-        columns = [*problem.point_names, *problem.output_names]
-        table = np.empty((0, len(columns)))
-        if study.emulator is not None:
-            table = np.hstack([study.emulator.X_train_, study.emulator.y_train_])
-        self.runs = pd.DataFrame(table, columns=columns).assign(
+        emulators = study.emulators
+        labels = [label_of(problem, e) for e, one in enumerate(emulators) for _ in one.X_train_]
+        points = [point for one in emulators for point in one.X_train_]
+        outputs = [run for one in emulators for run in one.y_train_]
+        self.runs = runs_frame(problem, labels, points, outputs).assign(
             status="done", origin="imported", message="", seconds=np.nan, attempts=1
         )
         self.verification = pd.DataFrame(
@@ -54,7 +55,7 @@ class Fit:
     @cached_property
     def accuracy(self) -> Accuracy | None:
         """The emulator's estimated effect on the posterior; None without an emulator, or X."""
-        if self.study.emulator is None or not has_inputs(self.idata):
+        if not self.study.emulators or not has_inputs(self.idata):
             return None
         return estimate_accuracy(self.draws)
 

@@ -20,27 +20,25 @@ N_DRAWS = 256
 
 @dataclass(frozen=True)
 class Influence:
-    points: np.ndarray  # (B, q + q2)
+    points: np.ndarray  # (B, columns): draws of each site's in turn
     effect: np.ndarray  # (p, 2 q, B): on m, then log sd, in their posterior sds, per unit of error
 
     @classmethod
     def of(cls, draws: Draws, rng: np.random.Generator) -> "Influence":
-        problem = draws.problem
-        X = draws.some_inputs(N_NODES, rng)
-        (size, n_cases, q), (n, p) = X.shape, problem.observed.shape
-        points = draws.study.row_points(X).reshape(size * n, -1)
-        mean, variance, d_mean, _ = draws.study.response.linearise(points)
+        problem, sites = draws.problem, draws.sites
+        case, (n, p) = problem.case_index[sites.rows], sites.observed.shape
+        size, n_cases, q = (X := draws.some_inputs(max(N_NODES // n, 2), rng)).shape
+        points = draws.site_points(X).reshape(size * n, -1)
+        mean, variance, d_mean, _ = sites.response.linearise(points)
         # Inputs are measured in widths of the box, so that the systems are well scaled.
         unit = np.ptp(problem.input_box, axis=0)
         slope = d_mean[..., problem.varying].reshape(size, n, p, q) * unit
-        weight = 1 / (variance.reshape(size, n, p) + draws.noise_variance)
-        gap = np.nan_to_num(problem.observed - mean.reshape(size, n, p))
+        weight = ~np.isnan(sites.observed) / (variance.reshape(size, n, p) + sites.noise)
+        gap = np.nan_to_num(sites.observed - mean.reshape(size, n, p))
         info, pull = np.zeros((size, n_cases, q, q)), np.zeros((size, n_cases, q))
         weighted = weight[..., None] * slope
-        np.add.at(info.swapaxes(0, 1), problem.case_index, (weighted.mT @ slope).swapaxes(0, 1))
-        np.add.at(
-            pull.swapaxes(0, 1), problem.case_index, np.einsum("snpq,snp->nsq", weighted, gap)
-        )
+        np.add.at(info.swapaxes(0, 1), case, (weighted.mT @ slope).swapaxes(0, 1))
+        np.add.at(pull.swapaxes(0, 1), case, np.einsum("snpq,snp->nsq", weighted, gap))
 
         some = evenly(len(draws.m), N_DRAWS)
         m, C = draws.m[some] / unit, draws.C[some] / np.outer(unit, unit)
@@ -54,7 +52,7 @@ class Influence:
             pull.reshape(-1, q),
             *map(_by_lane, (np.einsum("skh,sh->sk", precision, m), precision, t)),
         ).reshape(size, n_cases, q, 2 * q)
-        effect = -(weighted @ response[:, problem.case_index]).reshape(size * n, p, 2 * q) / size
+        effect = -(weighted @ response[:, case]).reshape(size * n, p, 2 * q) / size
         return cls(points, effect.transpose(1, 2, 0).copy())
 
 

@@ -41,6 +41,12 @@ def is_among(values: np.ndarray, codes: Any) -> np.ndarray:
     return (np.abs(values[..., None] / 2 - halves) <= 1e-6 * np.abs(halves)).any(axis=-1)
 
 
+def peaks(curves: np.ndarray, codes: Any = ()) -> np.ndarray:
+    """From (N, grid, p), the value that stands for each curve: a code, or else the largest."""
+    size = np.where(is_among(curves, codes), np.inf, np.abs(curves))
+    return np.take_along_axis(curves, size.argmax(axis=1)[:, None], axis=1)[:, 0]
+
+
 def is_round(values: np.ndarray) -> np.ndarray:
     """Whether each has at most two significant digits."""
     return np.array([len(_digits(value)) <= 2 for value in values], dtype=bool)

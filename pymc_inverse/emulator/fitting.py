@@ -5,7 +5,9 @@ limits below do not depend on units.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
@@ -23,6 +25,12 @@ JITTER = 1e-10
 # (median, sd of the logarithm, lower limit, upper limit)
 LENGTH = (0.7, 1.0, 0.01, 100.0)
 NUGGET = (1e-3, 3.0, 1e-9, 10.0)
+# The log-evidence by which a nugget that was not asked for must win.
+NUGGET_MARGIN = 5.0
+# Among rough runs, one this many sds from the others' prediction gets a nugget of its own.
+OUTLYING, OUTLIER_ROUNDS = 3.5, 3
+# The independent outputs that a pooled curve is worth, against the priors.
+POOLED_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Hyperparameters:
     length: np.ndarray
     nugget: float  # as a fraction of the variance
     variance: float = 1.0
+    own_nugget: tuple[float, ...] = ()  # a further one for each of the first runs
 
 
 def terms_of(trend: str, varying: np.ndarray) -> np.ndarray:
@@ -54,7 +63,7 @@ class Evidence:
     """The log-likelihood of one output's runs, as a function of its log-hyperparameters.
 
     The variance is profiled out. With `restricted`, the trend coefficients are integrated
-    out and the hyperparameters get log-normal priors.
+    out and the hyperparameters get log-normal priors. Several columns of `y` pool their variance.
     """
 
     def __init__(
@@ -67,8 +76,11 @@ class Evidence:
         restricted: bool,
         length: np.ndarray | None,
         nugget: bool,
+        own_nugget: tuple[float, ...] = (),
     ) -> None:
-        self.z, self.y, self.trend, self.kernel = z, y, trend_matrix(terms, z), kernel
+        self.z, self.y, self.trend = z, y.reshape(len(y), -1), trend_matrix(terms, z)
+        self.kernel, self.own_nugget = kernel, own_nugget
+        self.weight = POOLED_WEIGHT if self.y.shape[1] > 1 else 1.0
         self.restricted, self.length, self.nugget = restricted, length, nugget
         self.n_lengths = len(z) if length is None else 0
         # Points lie further apart in more dimensions, so the typical length grows with them.
@@ -81,7 +93,8 @@ class Evidence:
     def unpack(self, log_values: np.ndarray) -> Hyperparameters:
         values = np.exp(log_values)
         length = values[: self.n_lengths] if self.length is None else self.length
-        return Hyperparameters(self.kernel, length, values[-1] if self.nugget else 0)
+        nugget = values[-1] if self.nugget else 0
+        return Hyperparameters(self.kernel, length, nugget, own_nugget=self.own_nugget)
 
     def __call__(self, log_values: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Minus the log-posterior, its gradient, and the profiled variance."""
@@ -93,10 +106,10 @@ class Evidence:
         white = root @ self.y
         residual = white - basis @ (basis.T @ white)
         dof = len(self.y) - self.restricted * self.trend.shape[1]
-        variance = max(residual @ residual / dof, 1e-24)
+        variance = max((residual**2).sum() / dof, 1e-24)
         value = 0.5 * dof * np.log(variance) + np.log(np.diag(factor)).sum()
         alpha = root.T @ residual
-        sensitivity = root.T @ root - np.outer(alpha, alpha / variance)
+        sensitivity = root.T @ root - alpha @ alpha.T / variance
         if self.restricted:
             value += np.log(np.abs(np.diag(triangle))).sum()
             explained = root.T @ basis
@@ -108,10 +121,11 @@ class Evidence:
         ]
         gradient += [hyper.nugget * np.trace(sensitivity)] * self.nugget
         score = (log_values - self.centre) / self.spread * self.restricted
-        return value + 0.5 * score @ score, 0.5 * np.array(gradient) + score / self.spread, variance
+        total = 0.5 * self.weight * np.array(gradient) + score / self.spread
+        return self.weight * value + 0.5 * score @ score, total, variance
 
-    def maximise(self, n_starts: int) -> Hyperparameters:
-        """The best hyperparameters from fixed, spread-out starts."""
+    def maximise(self, n_starts: int) -> tuple[Hyperparameters, float]:
+        """The best hyperparameters from fixed, spread-out starts, and their log-posterior."""
         best = self.centre
         if best.size:
             # Equal offsets for all lengths keep the fit independent of the inputs' order.
@@ -131,13 +145,51 @@ class Evidence:
                 for start in starts
             ]
             best = min(fits, key=lambda fit: fit.fun).x
-        return replace(self.unpack(best), variance=self(best)[2])
+        value, _, variance = self(best)
+        return replace(self.unpack(best), variance=variance), -value
+
+
+def estimate(
+    z: np.ndarray,
+    y: np.ndarray,
+    terms: np.ndarray,
+    *,
+    nugget: bool | str,
+    n_starts: int,
+    **options: Any,
+) -> Hyperparameters:
+    """The `options` are those of `Evidence`. With `nugget="auto"`, the runs decide on one."""
+    evidence = partial(Evidence, z, y, terms, **options)
+    if nugget != "auto":
+        return evidence(nugget=bool(nugget)).maximise(n_starts)[0]
+    smooth, plain = evidence(nugget=False).maximise(n_starts)
+    hyper, rough = evidence(nugget=True).maximise(min(n_starts, 2))
+    if rough - plain < NUGGET_MARGIN * evidence(nugget=False).weight:
+        return smooth
+    own, n = np.zeros(len(y)), len(y)
+    for _ in range(OUTLIER_ROUNDS):
+        weights, whiten = solve(z, y.reshape(n, -1), terms, hyper)
+        precision = left_out_precision(whiten, n)
+        squared = (weights[:n] ** 2).sum(axis=1) / precision / hyper.variance
+        if squared.max() < OUTLYING**2:
+            break
+        # An outlier's neighbours look wrong too, but less so.
+        worst = squared > max(OUTLYING**2, squared.max() / 2)
+        own += worst * squared / precision
+        hyper = evidence(nugget=True, own_nugget=tuple(own)).maximise(min(n_starts, 2))[0]
+    return hyper
+
+
+def left_out_precision(whiten: np.ndarray, n_runs: int) -> np.ndarray:
+    """The precision of each run given the others, times the variance; over leading axes."""
+    squares = whiten[..., :n_runs] ** 2
+    return squares[..., :n_runs, :].sum(axis=-2) - squares[..., n_runs:, :].sum(axis=-2)
 
 
 def solve(
     z: np.ndarray, y: np.ndarray, terms: np.ndarray, hyper: Hyperparameters
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `weights` and `whiten` arrays of a `Predictor` for one output."""
+    """The `weights` and `whiten` arrays of a `Predictor` for one output, or several columns."""
     n, t = len(y), len(terms)
     root = linalg.lapack.dtrtri(_factorise(_correlations(z, hyper)[0]), lower=1)[0]
     trend = root @ trend_matrix(terms, z)
@@ -156,7 +208,8 @@ def _correlations(z: np.ndarray, hyper: Hyperparameters) -> tuple[np.ndarray, np
     columns, (matrix, slope) = np.zeros((len(z), padded(n))), np.empty((2, n, padded(n)))
     columns[:, :n] = z
     correlation(KERNELS.index(hyper.kernel), 1 / hyper.length, columns, columns, matrix, slope)
-    return matrix[:, :n] + hyper.nugget * np.eye(n), slope[:, :n]
+    own = np.append(hyper.own_nugget, np.zeros(n - len(hyper.own_nugget)))
+    return matrix[:, :n] + np.diag(hyper.nugget + own), slope[:, :n]
 
 
 def _factorise(matrix: np.ndarray) -> np.ndarray:

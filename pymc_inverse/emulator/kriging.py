@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,12 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
 from ..problem.scales import Scale, parse_scale, to_working
-from .codes import evident_codes, is_among, stated_codes
-from .fitting import TRENDS, Evidence, solve, terms_of, trend_matrix
+from .codes import evident_codes, is_among, peaks, stated_codes
+from .components import Components
+from .fitting import TRENDS, estimate, left_out_precision, solve, terms_of, trend_matrix
 from .kernels import KERNELS
 from .labels import for_sklearn, in_fitted_order, read_runs
-from .predictor import Predictor, covariance, moments
+from .predictor import Predictor, coordinates, covariance, features, moments
 
 MAX_RUNS = 3000
 # Beyond this, the outputs' variance overflows.
@@ -28,6 +29,8 @@ MAX_OUTPUT = 1e150
 
 # Runs closer than this fraction of the box are one run to a deterministic simulator.
 SAME_POINT = 1e-6
+# The most outputs that get a kernel each by default.
+MAX_SEPARATE = 24
 
 
 class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -42,8 +45,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     method : {"reml", "ml"}
         Restricted likelihood with weak log-normal priors, which is stable on five runs, or plain
         maximum likelihood.
-    nugget : bool
-        Fit a noise term, for solvers whose output is noisy. Predictions are of the smooth part.
+    nugget : "auto" or bool
+        Fit a noise term, for solvers whose output is rough. Predictions are of the smooth part.
+        "auto" fits one where the runs clearly call for it, and then discounts outlying runs.
     n_starts : int
         Starting points of the optimiser. They are fixed, so a fit is deterministic.
     length_scale : (Q,) array, optional
@@ -56,11 +60,14 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Outputs that mean a run failed, such as -9999; runs with one are left out, and `[]` trusts
         every run. With "auto", a campaign finds such runs and sets them aside, while `fit` keeps
         them and warns of the evident ones.
+    pooled : "auto" or bool
+        Let the points of a curve, or all the columns of a table, share one kernel, so that a few
+        principal components stand for them. "auto" does so for curves and beyond 24 outputs.
 
     Attributes
     ----------
     X_train_, y_train_ : (N, Q) and (N, p) arrays
-        The runs. Without a nugget, runs at the same point are merged.
+        The runs, with curves flattened. Without a nugget, runs at the same point are merged.
     output_names_in_ : tuple of str or None
         The labels of the columns of `y`, which are matched to a problem's outputs.
     scales_ : tuple
@@ -76,12 +83,13 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         trend: str = "constant",
         *,
         method: str = "reml",
-        nugget: bool = False,
+        nugget: bool | str = "auto",
         n_starts: int = 3,
         length_scale: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
         scales: Sequence[Scale] | None = None,
         failure_codes: str | Sequence[float] = "auto",
+        pooled: bool | str = "auto",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -92,10 +100,18 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.scales = scales
         self.failure_codes = failure_codes
+        self.pooled = pooled
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
-        """Fit to runs at the points `X`, (N, Q), with outputs `y`, (N,) or (N, p)."""
+    def fit(self, X: ArrayLike, y: ArrayLike, output_weight: ArrayLike | None = None) -> "Kriging":
+        """Fit to runs at the points `X`, (N, Q), with outputs `y`: (N,), (N, p) or (N, grid, p).
+
+        `output_weight`, shaped like one run, says how much each value counts in a pooled fit. A
+        problem sets it from its noise, and from where its data are.
+        """
         X, y, self.output_names_in_ = read_runs(X, y)
+        shape: tuple[int, ...] = np.shape(y)[1:]
+        if len(shape) == 2:
+            y = np.reshape(y, (len(y), -1))
         points, outputs = validate_data(
             self, X, y, multi_output=True, y_numeric=True, dtype=float, ensure_min_samples=2
         )
@@ -105,7 +121,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"X has {len(points)} runs and kriging is limited to {MAX_RUNS}; fit a subset, or "
                 "pass a simulator this cheap to build_model in place of an emulator."
             )
-        self._flat = np.ndim(outputs) == 1
+        self.run_shape_ = shape
         outputs = np.array(outputs, dtype=float).reshape(len(points), -1)
         points, outputs = self._without_codes(points, outputs)
         self._scales = tuple(parse_scale(scale, "scales") for scale in self.scales or ())
@@ -115,7 +131,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         width = np.ptp(box, axis=0)
         self._offset = (box.min(axis=0) + box.max(axis=0)) / 2
         self._stretch = 1 / np.where(width > 0, width, np.where(box[0], np.abs(box[0]), 1.0))
-        self._keep_runs(points, outputs)
+        self._keep_runs(points, outputs, rough=self.nugget)
 
         z = self._coordinates(self.X_train_)
         terms = terms_of(self.trend, np.ptp(z, axis=1) > 0)
@@ -128,45 +144,25 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"trend={self.trend!r} has {n_terms} terms, which {n} distinct runs cannot "
                 "determine; add runs, spread them out, or use a simpler trend."
             )
-        self._centre = self.y_train_.mean(axis=0)
-        spread = self.y_train_.std(axis=0)
-        varies = spread > 1e-14 * np.abs(self._centre)
-        self._spread = np.where(varies, spread, 1e-14 * np.abs(self._centre) + 1e-100)
-        length = (
-            None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
-        )
-        evidence = partial(
-            Evidence,
-            z,
-            terms=self._terms,
-            kernel=self.kernel,
-            restricted=self.method == "reml",
-            length=length,
-            nugget=self.nugget,
-        )
-        # On small matrices, BLAS threads cost more than they gain.
-        with threadpool_limits(1 if n < 500 else None, "blas"):
-            self._hyper = [evidence(y).maximise(self.n_starts) for y in self._standardised().T]
-        self.length_scale_ = np.array([hyper.length for hyper in self._hyper]) / self._stretch
-        self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * self._spread**2
-        self.nugget_ = np.array([hyper.nugget for hyper in self._hyper]) * self.variance_
+        self._estimate(z, output_weight)
         self._solve()
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """The mean at `X`, (B, p); and its sd, (B, p), or covariance, (B, B, p), on request.
 
-        The last axis is dropped if `y` had none.
+        The last axis has the shape of one run of `y`.
         """
         if return_std and return_cov:
             raise ValueError("return_std and return_cov are both True; ask for one of them.")
         check_is_fitted(self)
         X = for_sklearn(X, "X")
         points = to_working(validate_data(self, X, dtype=float, reset=False), self._scales)
-        mean, variance = moments(self._predictor, points)
+        mean, variance = self.moments(points)
         if return_cov:
-            cov = covariance(self._predictor, points, points).transpose(1, 2, 0)
-            return self._shaped(mean), self._shaped((cov + cov.transpose(1, 0, 2)) / 2)
+            cov = covariance(self.kernels_, points, points).transpose(1, 2, 0)
+            cov = (cov + cov.transpose(1, 0, 2))[..., self._kernel_of] * self.variance_ / 2
+            return self._shaped(mean), self._shaped(cov)
         if return_std:
             return self._shaped(mean), self._shaped(np.sqrt(variance))
         return self._shaped(mean)
@@ -175,7 +171,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """A copy that also knows the runs (`X`, `y`), with the same hyperparameters."""
         check_is_fitted(self)
         X = in_fitted_order(X, getattr(self, "feature_names_in_", None), "X")
-        y = in_fitted_order(y, getattr(self, "output_names_in_", None), "y")
+        y = in_fitted_order(y, self.output_names_in_, "y")
         points, outputs = np.atleast_2d(as_floats(X, "X")), as_floats(y, "y")
         shape = (len(points), self.y_train_.shape[1])
         if points.shape[1:] != (self.n_features_in_,) or outputs.size != np.prod(shape):
@@ -186,7 +182,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         new = copy.copy(self)
         points = np.vstack([self.X_train_, points])
         outputs = np.vstack([self.y_train_, outputs.reshape(shape)])
-        new._keep_runs(*self._without_codes(points, outputs))
+        new._keep_runs(*self._without_codes(points, outputs), rough=bool(self.nugget_.any()))
         new._solve()
         return new
 
@@ -197,8 +193,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         n = len(self.X_train_)
-        squares = self._predictor.whiten[:, :, :n] ** 2
-        precision = (squares[:, :n].sum(axis=1) - squares[:, n:].sum(axis=1)).T
+        precision = left_out_precision(self._predictor.whiten, n).T[:, self._kernel_of]
         mean = self.y_train_ - self._predictor.weights[:, :n].T / precision
         return self._shaped(mean), self._shaped(np.sqrt(self.variance_ / precision))
 
@@ -214,8 +209,31 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._scales
 
     @property
+    def pooled_(self) -> bool:
+        return len(self._hyper) < self.y_train_.shape[1]
+
+    @cached_property
     def predictor_(self) -> Predictor:
-        return self._predictor
+        """With a kernel for each value of a run, which is large if they are pooled."""
+        own, each = self._predictor, self._kernel_of
+        return own._replace(
+            kind=own.kind[each], inverse_length=own.inverse_length[each], whiten=own.whiten[each]
+        )
+
+    @property
+    def kernels_(self) -> Predictor:
+        """An output for each kernel, of variance 1 and mean 0."""
+        size, n_features = self._predictor.whiten.shape[:2]
+        return self._predictor._replace(
+            variance=np.ones(size), weights=np.zeros((size, n_features))
+        )
+
+    @cached_property
+    def components_(self) -> Components:
+        values = self.y_train_.T, self._predictor.weights, self.output_weight_
+        size = len(self._hyper)
+        by_kernel = (np.array([v[j::size] for j in range(size)]) for v in values)
+        return Components.of(self.kernels_, *by_kernel, self.variance_)
 
     def check_parameters(self, width: int) -> None:
         choice(self.kernel, "kernel", KERNELS)
@@ -223,8 +241,11 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         choice(self.method, "method", ("reml", "ml"))
         count(self.n_starts, "n_starts")
         stated_codes(self.failure_codes)
-        if not isinstance(self.nugget, bool | np.bool_):
-            raise ValueError(f"nugget={self.nugget!r} is not valid; pass True to fit one.")
+        for name, value in (("nugget", self.nugget), ("pooled", self.pooled)):
+            if not isinstance(value, bool | np.bool_) and not (
+                type(value) is str and value == "auto"
+            ):
+                raise ValueError(f"{name}={value!r} is not valid; pass True, False or 'auto'.")
         lengths = 1.0 if self.length_scale is None else self.length_scale
         if as_positive(lengths, "length_scale").shape not in ((), (width,)):
             raise ValueError(f"length_scale={lengths!r} is not valid; pass 1 or {width} values.")
@@ -240,15 +261,68 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _coordinates(self, points: np.ndarray) -> np.ndarray:
         return ((to_working(points, self._scales) - self._offset) * self._stretch).T.copy()
 
-    def _standardised(self) -> np.ndarray:
-        return (self.y_train_ - self._centre) / self._spread
+    @property
+    def _kernel_of(self) -> np.ndarray:
+        """The kernel of each column of `y_train_`."""
+        return np.arange(self.y_train_.shape[1]) % len(self._hyper)
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
-        return values[..., 0] if self._flat else values
+        return values.reshape(*values.shape[:-1], *self.run_shape_)
+
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The flat mean and variance at working points, unchecked."""
+        if not self.pooled_:
+            return moments(self._predictor, points)
+        kernels, size = self.kernels_, len(self._hyper)
+        z, mean = coordinates(kernels, points), np.empty((len(points), self.variance_.size))
+        for j in range(size):
+            phi = features(kernels, j, z)[1][:, : len(points)]
+            mean[:, j::size] = phi.T @ self._predictor.weights[j::size].T
+        return mean, moments(kernels, points)[1][:, self._kernel_of] * self.variance_
+
+    def _estimate(self, z: np.ndarray, output_weight: ArrayLike | None) -> None:
+        runs, is_curve = self.y_train_, len(self.run_shape_) == 2
+        width = runs.shape[1]
+        pooled = (is_curve or width > MAX_SEPARATE) if self.pooled == "auto" else self.pooled
+        size = width if not pooled else self.run_shape_[1] if is_curve else 1
+        weight = np.ones(width) if output_weight is None else output_weight
+        self.output_weight_ = as_positive(weight, "output_weight").ravel()
+        if self.output_weight_.size != width:
+            raise ValueError(
+                f"output_weight has {self.output_weight_.size} values; pass {width}, as a run has."
+            )
+        self._centre = runs.mean(axis=0)
+        length = (
+            None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
+        )
+        options = {"kernel": self.kernel, "restricted": self.method == "reml", "length": length}
+        # A point with two different results is proof of roughness.
+        repeats = self.nugget == "auto" and len(self._clusters(self.X_train_)[1]) < len(runs)
+        options |= {"nugget": repeats or self.nugget, "n_starts": self.n_starts}
+        self._hyper, spreads = [], []
+        # On small matrices, BLAS threads cost more than they gain.
+        with threadpool_limits(1 if len(runs) < 500 else None, "blas"):
+            for j in range(size):
+                root = np.sqrt(self.output_weight_[j::size] if size < width else 1.0)
+                y = (runs[:, j::size] - self._centre[j::size]) * root
+                least = 1e-14 * np.linalg.norm(self._centre[j::size] * root) + 1e-100
+                spreads.append(max(np.linalg.norm(y) / np.sqrt(len(y)), least))
+                # Only the runs' inner products matter, so a long curve costs no more.
+                y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
+                self._hyper.append(estimate(z, y / spreads[-1], self._terms, **options))
+        each = [self._hyper[j] for j in self._kernel_of]
+        self.length_scale_ = np.array([hyper.length for hyper in each]) / self._stretch
+        self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * np.square(spreads)
+        if self.pooled_:
+            weights, y = self._systems()[0][:, : len(runs)], runs - self._centre
+            dof = len(runs) - (self.method == "reml") * len(self._terms)
+            self.variance_ = np.einsum("cn,nc->c", weights, y).clip(1e-200) / dof
+        self.nugget_ = np.array([hyper.nugget for hyper in each]) * self.variance_
 
     def _without_codes(
         self, points: np.ndarray, outputs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        judged = outputs if outputs.shape[1] <= MAX_SEPARATE else peaks(outputs[..., None])
         if (stated := stated_codes(self.failure_codes)) is not None:
             good = ~is_among(outputs, stated).any(axis=1)
             if good.sum() < 2:
@@ -257,8 +331,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     "runs; add runs that did not fail."
                 )
             points, outputs = points[good], outputs[good]
-        elif (found := np.column_stack([evident_codes(y) for y in outputs.T])).any():
-            rows, codes = np.flatnonzero(found.any(axis=1)), np.unique(outputs[found]).tolist()
+        elif (found := np.column_stack([evident_codes(y) for y in judged.T])).any():
+            rows, codes = np.flatnonzero(found.any(axis=1)), np.unique(judged[found]).tolist()
             warnings.warn(
                 f"y has {codes} in the rows {rows.tolist()}. If that means a run failed, it ruins "
                 f"the emulator: pass Kriging(failure_codes={codes}) to leave such runs out. If it "
@@ -272,43 +346,68 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         return points, outputs
 
-    def _keep_runs(self, points: np.ndarray, outputs: np.ndarray) -> None:
-        self.X_train_, self.y_train_ = points.copy(), outputs
-        if self.nugget:
-            return
+    def _clusters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which distinct point each run is at, and the first run at each."""
         tree = KDTree(self._coordinates(points).T)
-        n, label = connected_components(tree.sparse_distance_matrix(tree, SAME_POINT))
-        if n == len(points):
+        label = connected_components(tree.sparse_distance_matrix(tree, SAME_POINT))[1]
+        return label, np.unique(label, return_index=True)[1]
+
+    def _keep_runs(self, points: np.ndarray, outputs: np.ndarray, rough: bool | str) -> None:
+        self.X_train_, self.y_train_ = points.copy(), outputs
+        label, first = self._clusters(points)
+        if rough in (True,) or first.size == len(points):
             return
-        share = (label == np.arange(n)[:, None]) / np.bincount(label)[:, None]
-        first = np.unique(label, return_index=True)[1]
+        share = (label == np.arange(first.size)[:, None]) / np.bincount(label)[:, None]
+        span, merged = np.ptp(outputs, axis=0), share @ outputs
+        conflict = ((np.abs(merged[label] - outputs) > 1e-3 * span) & (span > 0)).any(axis=1)
+        if conflict.any() and rough == "auto":
+            return
         self.X_train_ = points[first] + share @ (points - points[first][label])
-        self.y_train_ = share @ outputs
-        conflict = np.abs(self.y_train_[label] - outputs) > 1e-3 * np.ptp(outputs, axis=0)
-        conflict &= np.ptp(outputs, axis=0) > 0
+        self.y_train_ = merged
         if conflict.any():
             warnings.warn(
-                f"Runs at the point {points[conflict.any(axis=1)][0]} have different outputs and "
-                "were averaged; if the simulator is noisy, use Kriging(nugget=True).",
+                f"Runs at the point {points[conflict][0]} have different outputs and were "
+                "averaged; if the simulator is noisy, use Kriging(nugget=True).",
                 stacklevel=3,
             )
 
+    def _systems(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of each centred column, and each kernel's `whiten`."""
+        z, y, size = (
+            self._coordinates(self.X_train_),
+            self.y_train_ - self._centre,
+            len(self._hyper),
+        )
+        weights, whiten = np.empty((y.shape[1], len(y) + len(self._terms))), []
+        for j, hyper in enumerate(self._hyper):
+            own, matrix = solve(z, y[:, j::size], self._terms, hyper)
+            weights[j::size] = own.T
+            whiten.append(matrix)
+        return weights, np.array(whiten)
+
     def _solve(self) -> None:
-        z = self._coordinates(self.X_train_)
-        systems = [
-            solve(z, column, self._terms, hyper)
-            for column, hyper in zip(self._standardised().T, self._hyper, strict=True)
-        ]
-        weights = np.array([system[0] for system in systems]) * self._spread[:, None]
-        weights[:, z.shape[1]] += self._centre
+        """If outputs are pooled, `_predictor` has fewer kernels than outputs, and cannot be run."""
+        weights, whiten = self._systems()
+        weights[:, len(self.X_train_)] += self._centre
         self._predictor = Predictor(
             offset=self._offset,
             stretch=self._stretch,
-            design=z,
+            design=self._coordinates(self.X_train_),
             terms=self._terms,
             kind=np.array([KERNELS.index(hyper.kernel) for hyper in self._hyper], dtype=np.int64),
             inverse_length=np.array([1 / hyper.length for hyper in self._hyper]),
             variance=self.variance_,
             weights=weights,
-            whiten=np.array([system[1] for system in systems]),
+            whiten=whiten,
         )
+        for derived in ("predictor_", "components_"):
+            self.__dict__.pop(derived, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 pickled fewer attributes."""
+        defaults: dict[str, Any] = {"failure_codes": "auto", "pooled": False}
+        if "_flat" in state:
+            width = state["y_train_"].shape[1]
+            defaults |= {"run_shape_": () if state["_flat"] else (width,)}
+            defaults |= {"output_weight_": np.ones(width), "output_names_in_": None}
+        super().__setstate__(defaults | state)

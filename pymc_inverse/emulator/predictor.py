@@ -35,6 +35,17 @@ class Predictor(NamedTuple):
     whiten: np.ndarray  # (p, N + T, N + T), lower triangular
 
 
+def rescaled(old: Predictor, order: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> Predictor:
+    """The same predictor as a function of (point[order] - origin) / unit."""
+    return old._replace(
+        offset=(old.offset[order] - origin) / unit,
+        stretch=old.stretch[order] * unit,
+        design=old.design[order].copy(),
+        terms=np.where(old.terms < 0, -1, np.argsort(order)[old.terms]),
+        inverse_length=old.inverse_length[:, order].copy(),
+    )
+
+
 @compiled
 def coordinates(predictor: Predictor, points: np.ndarray) -> np.ndarray:
     """Turn points (B, Q) into the predictor's coordinates (Q, padded B)."""

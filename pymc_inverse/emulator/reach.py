@@ -8,11 +8,14 @@ from ..problem import InverseProblem
 from .response import convention
 from .study import Study
 
+MAX_ROWS = 200
+
 
 def unreachable(study: Study) -> list[str]:
     """The measurements that lie more than four sds beyond anything the box can produce."""
     problem = study.problem
-    q, (n, p) = problem.varying.size, problem.observed.shape
+    tested = _telling_rows(problem) if study.by_segment else np.arange(len(problem.observed))
+    q, n, p = problem.varying.size, tested.size, len(problem.output_names)
     low, high = problem.input_box
     rng = np.random.default_rng(0)
     starts = low + (high - low) * rng.beta(0.3, 0.3, (int(np.clip(20_000 // n, 8, 256)), 1, q))
@@ -21,20 +24,20 @@ def unreachable(study: Study) -> list[str]:
         noise = noise * np.exp(4 * problem.noise_prior.log_sd)
 
     def gaps(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        points = study.points(x, study.conditions[rows]).reshape(-1, len(problem.lower))
+        points = np.concatenate(study.points(x, study.conditions[rows]))
         mean, variance = (v.reshape(len(x), -1, p) for v in study.response.moments(points))
         return (problem.observed[rows] - mean) / np.sqrt(variance + noise[rows])
 
-    first = gaps(np.repeat(starts, n, axis=1), np.arange(n))
+    first = gaps(np.repeat(starts, n, axis=1), tested)
     found = []
     for sign in (1, -1):
         coarse = _impossible_as_far(sign * first)
-        rows, outputs = np.nonzero((coarse.min(axis=0) > 4) & ~np.isnan(problem.observed))
+        rows, outputs = np.nonzero((coarse.min(axis=0) > 4) & ~np.isnan(problem.observed[tested]))
         if not rows.size:
             continue
         # Random search closes in on the extreme, which a coarse sample may have missed.
         each = np.arange(rows.size)
-        best = starts[coarse.argmin(axis=0)[rows, outputs], 0]
+        best, rows = starts[coarse.argmin(axis=0)[rows, outputs], 0], tested[rows]
         for radius in 0.5 * 0.75 ** np.arange(16):
             moves = radius * (high - low) * rng.standard_normal((16, rows.size, q))
             moves[0] = 0
@@ -48,6 +51,14 @@ def unreachable(study: Study) -> list[str]:
     ]
 
 
+def _telling_rows(problem: InverseProblem) -> np.ndarray:
+    """Of long curves: rows spread over the table, and those with the most extreme values."""
+    n, p = problem.observed.shape
+    ends = np.argsort(problem.observed, axis=0), np.argsort(-problem.observed, axis=0)
+    spread = np.linspace(0, n - 1, min(n, MAX_ROWS)).astype(int)
+    return np.union1d(spread, [order[: max(MAX_ROWS // (4 * p), 1)] for order in ends])
+
+
 def _impossible_as_far(gaps: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(gaps), np.inf, gaps)
 
@@ -56,17 +67,17 @@ def check_possible(study: Study) -> None:
     """Refuse a simulator that is finite for no input of some case, which no chain could leave."""
     problem, rng = study.problem, np.random.default_rng(0)
     (low, high), n_cases = problem.input_box, len(problem.case_labels)
-    rows = np.arange(len(problem.observed))
+    rows = every = study.sites.rows
     for size in (4, 64, 1024):
         x = rng.uniform(low, high, (size, 1, low.size)).repeat(rows.size, axis=1)
-        points = study.points(x, study.conditions[rows]).reshape(-1, len(problem.lower))
+        points = np.concatenate(study.points(x, study.conditions[rows]))
         failed = np.isnan(study.response.moments(points)[0][:, 0]).reshape(size, rows.size)
         by_case = np.zeros((n_cases, size), dtype=bool)
         np.logical_or.at(by_case, problem.case_index[rows], failed.T)
         cases = np.flatnonzero(by_case.all(axis=1))
         if not cases.size:
             return
-        rows = np.flatnonzero(np.isin(problem.case_index, cases[: 256 if size > 4 else None]))
+        rows = every[np.isin(problem.case_index[every], cases[: 256 if size > 4 else None])]
     raise FloatingPointError(
         f"The simulator returned NaN or infinity for all of {size} inputs spread over the bounds, "
         f"at the conditions of case {problem.case_labels[cases[0]]}; make it finite on the whole "
@@ -84,7 +95,7 @@ def unreachable_message(problem: InverseProblem, names: list[str]) -> str:
 
 
 def warn_unreachable(study: Study) -> None:
-    if study.emulator is None:
+    if not study.emulators:
         check_possible(study)
     if names := unreachable(study):
         warnings.warn(unreachable_message(study.problem, names), stacklevel=3)

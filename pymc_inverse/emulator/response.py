@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .._tables.curves import as_curves
 from .._tables.readers import as_batch
 from ..problem import InverseProblem
 from ..problem.space import Space
@@ -34,15 +35,7 @@ class Emulated:
 
     def rescaled(self, order: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> "Emulated":
         """The same response as a function of (point[order] - origin) / unit."""
-        old, place = self.predictor, np.argsort(order)
-        new = old._replace(
-            offset=(old.offset[order] - origin) / unit,
-            stretch=old.stretch[order] * unit,
-            design=old.design[order].copy(),
-            terms=np.where(old.terms < 0, -1, place[old.terms]),
-            inverse_length=old.inverse_length[:, order].copy(),
-        )
-        return Emulated(new)
+        return Emulated(kriging.rescaled(self.predictor, order, origin, unit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +46,10 @@ class Exact:
     `rescaled` copy, which the sampler takes, has finite moments there that explain no observation.
     """
 
-    simulator: Simulator
+    # Takes natural points, and the columns that follow them; gives (B, p).
+    simulate: Callable[[np.ndarray, np.ndarray], np.ndarray]
     space: Space
     n_inputs: int
-    output_names: tuple[str, ...]
     size: np.ndarray  # (p,): as large as any observation, or its noise
     # A point is (working point[order] - origin) / unit.
     order: np.ndarray
@@ -65,15 +58,14 @@ class Exact:
     finite: bool = False
 
     @classmethod
-    def of(cls, problem: InverseProblem, space: Space, simulator: Simulator) -> "Exact":
-        width, q = space.lower.size, len(problem.input_names)
+    def of(cls, problem: InverseProblem, space: Space, simulate: Any, n_further: int) -> "Exact":
+        width, q = space.lower.size + n_further, len(problem.input_names)
         size = problem.noise_sd.max(axis=0) + np.nanmax(abs(problem.observed), axis=0)
-        identity = np.arange(width), np.zeros(width), np.ones(width)
-        return cls(simulator, space, q, problem.output_names, size, *identity)
+        return cls(simulate, space, q, size, np.arange(width), np.zeros(width), np.ones(width))
 
     @property
     def n_outputs(self) -> int:
-        return len(self.output_names)
+        return self.size.size
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._moments(self._run(points))
@@ -101,23 +93,8 @@ class Exact:
         return replace(self, order=order, origin=origin, unit=unit, finite=True)
 
     def _run(self, points: np.ndarray) -> np.ndarray:
-        q, shape = self.n_inputs, (len(points), self.n_outputs)
-        natural = self.space.to_natural((self.origin + self.unit * points)[:, self._place])
-        try:
-            returned = self.simulator(natural[:, :q], natural[:, q:])
-            values = as_batch(returned, self.output_names, "The simulator's result")
-        except Exception as error:
-            error.add_note(
-                f"The simulator got x of shape {(shape[0], q)}. In place of an emulator it must be "
-                "vectorised over leading axes (index x[..., 0])."
-            )
-            raise
-        if values.shape != shape and (values.shape != shape[:1] or self.n_outputs > 1):
-            raise ValueError(
-                f"The simulator returned the shape {values.shape} for x of shape {(shape[0], q)}; "
-                f"it must be vectorised over leading axes (index x[..., 0]) and return {shape}."
-            )
-        values = values.reshape(shape)
+        working, width = (self.origin + self.unit * points)[:, self._place], self.space.lower.size
+        values = self.simulate(self.space.to_natural(working[:, :width]), working[:, width:])
         if not np.isfinite(values).all():
             values[~np.isfinite(values).all(axis=1)] = np.nan
         return values
@@ -136,16 +113,51 @@ class Exact:
     @cached_property
     def _steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The columns of the varying inputs, their middles, and the length of a step in each."""
-        low, high = ((s[self.order] - self.origin) / self.unit for s in self.space.working_box)
+        box = np.pad(self.space.working_box, ((0, 0), (0, self.order.size - self.space.lower.size)))
+        low, high = (box[:, self.order] - self.origin) / self.unit
         columns = np.flatnonzero((self.order < self.n_inputs) & (low < high))
         return columns, (low + high)[columns] / 2, 1e-7 * (high - low)[columns]
 
 
-Response: TypeAlias = Emulated | Exact
+@dataclass(frozen=True, eq=False)
+class Vectorised:
+    """Calls one experiment's simulator on natural points: (B, p), or (B, grid, p) for curves."""
+
+    simulator: Simulator
+    problem: InverseProblem
+
+    def __call__(self, points: np.ndarray, further: Any = None) -> np.ndarray:
+        problem, name = self.problem, "The simulator's result"
+        q, names = len(problem.input_names), problem.output_names
+        try:
+            returned = self.simulator(points[:, :q], points[:, q:])
+            if problem.along is not None:
+                return as_curves(returned, names, (len(points), len(problem.grid)), name)
+            values = as_batch(returned, names, name)
+        except Exception as error:
+            error.add_note(
+                f"The simulator got x of shape {(len(points), q)}. In place of an emulator it must "
+                "be vectorised over leading axes (index x[..., 0])."
+            )
+            raise
+        shape = len(points), len(names)
+        if values.shape != shape and (values.shape != shape[:1] or len(names) > 1):
+            raise ValueError(
+                f"The simulator returned the shape {values.shape} for x of shape {(shape[0], q)}; "
+                f"it must be vectorised over leading axes (index x[..., 0]) and return {shape}."
+            )
+        return values.reshape(shape)
+
+
+class Response(Protocol):
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]: ...
 
 
 def convention(problem: InverseProblem) -> str:
+    curve = "" if problem.along is None else f" at each place of the grid of {problem.along_name!r}"
     return (
         f"simulator(x, d) takes the arrays x = {list(problem.input_names)} and "
-        f"d = {list(problem.condition_names)}, and returns {list(problem.output_names)}"
+        f"d = {list(problem.condition_names)}, and returns {list(problem.output_names)}{curve}"
     )

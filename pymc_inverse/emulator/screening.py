@@ -1,6 +1,6 @@
 """Find the runs that returned a failure code, by how far they stand from the other runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +8,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..problem import InverseProblem
-from .codes import FAR, SMALL_CODES, evident_codes, is_among, is_round, is_telltale, stated_codes
+from ..problem.runs import label_of
+from .codes import (
+    FAR,
+    SMALL_CODES,
+    evident_codes,
+    is_among,
+    is_round,
+    is_telltale,
+    peaks,
+    stated_codes,
+)
 from .kriging import Kriging
 
 # How the message of a run that was set aside begins.
@@ -28,6 +38,14 @@ MAX_WITNESSES = 100
 OBSERVED_WITHIN = 4.0
 
 
+def in_short(problem: InverseProblem, outputs: np.ndarray, emulator: Kriging) -> np.ndarray:
+    """From flat runs to (N, p), as the functions here take them. A curve is judged by its peak."""
+    stated, p = stated_codes(emulator.failure_codes), len(problem.output_names)
+    return peaks(
+        outputs.reshape(len(outputs), problem.grid_size or 1, p), () if stated is None else stated
+    )
+
+
 def find_codes(
     problem: InverseProblem, emulator: Kriging, points: np.ndarray, outputs: np.ndarray
 ) -> np.ndarray:
@@ -41,9 +59,17 @@ def find_codes(
         return np.column_stack([output.codes(unit) for output in _outputs(problem, outputs)])
 
 
-def objection(problem: InverseProblem, emulator: Kriging) -> str:
-    """What to tell a user whose fitted emulator includes failure codes; empty if it has none."""
-    points, outputs = emulator.X_train_, emulator.y_train_
+def objection(problem: InverseProblem, emulators: Sequence[Kriging]) -> str:
+    """What to tell a user whose fitted emulators include failure codes; empty if they have none."""
+    for e, (part, emulator) in enumerate(zip(problem.parts, emulators, strict=False)):
+        if text := _objection(part, emulator):
+            label = label_of(problem, e)
+            return text if label is None else f"Experiment {label!r}: {text}"
+    return ""
+
+
+def _objection(problem: InverseProblem, emulator: Kriging) -> str:
+    points, outputs = emulator.X_train_, in_short(problem, emulator.y_train_, emulator)
     codes = find_codes(problem, emulator, points, outputs)
     rows = np.flatnonzero(codes.any(axis=1))
     if not rows.size:
@@ -213,12 +239,16 @@ class _Trial:
 
 
 def _outputs(problem: InverseProblem, outputs: np.ndarray) -> list[_Output]:
-    return [
-        _Output(y, observed[~np.isnan(observed)], noise[~np.isnan(observed)])
-        for y, observed, noise in zip(
-            outputs.T, problem.observed.T, problem.noise_sd.T, strict=True
-        )
-    ]
+    found = []
+    for y, observed, noise in zip(outputs.T, problem.observed.T, problem.noise_sd.T, strict=True):
+        rows = np.flatnonzero(~np.isnan(observed))
+        if problem.along is not None:
+            rows = rows[np.argsort(-np.abs(observed[rows]), kind="stable")]
+            rows = rows[np.unique(problem.segments[0][rows], return_index=True)[1]]
+        # An experiment that did not measure an output has only its runs to go by.
+        known = (observed[rows], noise[rows]) if rows.size else (np.median(y)[None], noise[:1])
+        found.append(_Output(y, *known))
+    return found
 
 
 def _is_discrete(y: np.ndarray) -> bool:

@@ -1,96 +1,175 @@
 """A problem with the H that stands in for its simulator: what everything downstream works from."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
-from sklearn.base import clone
 
 from .._checks import choice
 from ..problem import InverseProblem, check_problem
-from ..problem.scales import Scale, to_working
+from ..problem.scales import to_working
+from ..problem.segments import segments_of
+from ..problem.series import by_experiment
+from .curves import EmulatedCurves, SimulatedCurves, experiments_in, row_columns
 from .kriging import Kriging
-from .labels import places
+from .matching import matched
 from .predictor import Predictor, covariance
-from .response import Emulated, Exact, Response, Simulator
+from .response import Emulated, Exact, Simulator, Vectorised
+from .sites import CompressedSites, RowSites, SimulatedSites
 
 # The most observations whose joint error can be held in full.
 MAX_DENSE_ROWS = 500
 
+# With experiments, a mapping from their labels.
+Emulator: TypeAlias = Kriging | Simulator | Mapping[Any, Kriging | Simulator]
+
 
 class Study:
-    """Checks that a fitted emulator or a vectorised simulator suits the problem.
+    """Checks that fitted emulators or vectorised simulators suit the problem.
 
     Attributes
     ----------
     problem : InverseProblem
-    emulator : Kriging or None
-    response : Response
-        H, as a function of working points.
+    emulators : tuple of Kriging
+        One for each experiment; none for a true simulator.
+    response
+        H, as a function of the rows' working points.
     space : Space
         The problem's, with the conditions on the scales that H takes. It defines working points.
     joint : bool
         Whether the emulator's error couples the observations.
+    by_segment : bool
+        Whether one evaluation of H serves several rows, or several outputs share one kernel. The
+        rows' points then have the two further columns of `curves`.
     """
 
     def __init__(
-        self,
-        problem: InverseProblem,
-        emulator: Kriging | Simulator,
-        emulator_error: str = "marginal",
+        self, problem: InverseProblem, emulator: Emulator, emulator_error: str = "marginal"
     ) -> None:
         check_problem(problem)
-        self.problem, self.emulator = problem, None
-        self.joint = is_joint(emulator_error) and isinstance(emulator, Kriging)
-        if isinstance(emulator, Kriging):
-            self.emulator = matched(problem, emulator)
-            self.space = replace(problem.space, scales=self.emulator.scales_)
-            self.response: Response = Emulated(self.emulator.predictor_)
-            return
-        if not callable(emulator):
-            raise TypeError(
-                f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging or a "
-                "vectorised function simulator(x, d)."
-            )
+        self.problem, joint = problem, is_joint(emulator_error)
+        given = each_experiment(problem, emulator, "emulator")
+        self.emulators: tuple[Kriging, ...] = ()
+        self.by_segment, self.joint = not problem.is_plain, False
+        self.response: Emulated | EmulatedCurves | Exact
+        if any(isinstance(one, Kriging) for one in given):
+            self._emulate(given)
+            self.joint = joint
+        else:
+            self._simulate(given)
+
+    def _emulate(self, given: list[Any]) -> None:
+        for e, (part, one) in enumerate(zip(self.problem.parts, given, strict=True)):
+            with naming_experiment(self.problem, e):
+                self.emulators += (matched(part, one, *self.emulators[:1]),)
+        first = self.emulators[0]
+        self.space = replace(self.problem.space, scales=first.scales_)
+        self.by_segment |= first.pooled_
+        if self.by_segment:
+            components = tuple(one.components_ for one in self.emulators)
+            self.response = EmulatedCurves(components, len(self.problem.output_names))
+        else:
+            self.response = Emulated(first.predictor_)
+
+    def _simulate(self, given: list[Any]) -> None:
+        problem = self.problem
         # Conditions stay as they are, so that the simulator gets them to the last digit.
         scales = problem.input_scales + ("linear",) * len(problem.condition_names)
         self.space = replace(problem.space, scales=scales)
-        self.response = Exact.of(problem, self.space, emulator)
-        # A count that matches no other axis exposes a function that indexes x[0] for x[..., 0].
-        width = self.space.lower.size
-        unit = np.linspace(0.3, 0.7, width + len(problem.output_names) + 1)[:, None] * np.ones(
-            width
-        )
-        self.response.moments(self.space.to_working(self.space.from_unit(unit)))
+        calls = tuple(map(Vectorised, given, problem.parts))
+        for e, (call, part) in enumerate(zip(calls, problem.parts, strict=True)):
+            if not callable(call.simulator):
+                raise TypeError(
+                    f"emulator is a {type(call.simulator).__name__}; pass a fitted pmi.Kriging or "
+                    "a vectorised function simulator(x, d)."
+                )
+            # A count that matches no other axis exposes a function that indexes x[0] for x[..., 0].
+            width = part.lower.size
+            count = width + len(part.output_names) + 1
+            count += count in part.run_shape
+            unit = np.linspace(0.3, 0.7, count)[:, None] * np.ones(width)
+            with naming_experiment(problem, e):
+                call(replace(part.space, scales=scales).from_unit(unit))
+        self._curves = SimulatedCurves(calls)
+        simulate = self._curves if self.by_segment else calls[0]
+        self.response = Exact.of(problem, self.space, simulate, 2 * self.by_segment)
+
+    @property
+    def couples_sites(self) -> bool:
+        """Whether joint error matters. An emulator of curves that serves just one has no other."""
+        if self.joint and self.by_segment:
+            return self.sites.rows.size > len(self.emulators)
+        return self.joint
 
     @property
     def predictor(self) -> Predictor:
-        assert self.emulator is not None
-        return self.emulator.predictor_
+        """Of a study that is not `by_segment`."""
+        assert isinstance(self.response, Emulated)
+        return self.response.predictor
 
     @cached_property
     def conditions(self) -> np.ndarray:
-        """Each row's, (n, q2), on the working scale."""
-        return self.working_conditions(self.problem.conditions)
+        """The columns of each row's point that follow the inputs."""
+        working = self.working_conditions(self.problem.conditions)
+        return np.hstack([working, row_columns(self.problem)]) if self.by_segment else working
+
+    @cached_property
+    def sites(self) -> RowSites | CompressedSites | SimulatedSites:
+        """Call it with the observations, the noise's sd and its length."""
+        return self.sites_of(~np.isnan(self.problem.observed))
+
+    def sites_of(self, seen: np.ndarray) -> RowSites | CompressedSites | SimulatedSites:
+        given, response = (self.problem, self.conditions), self.response
+        if isinstance(response, EmulatedCurves):
+            return CompressedSites(*given, response.components, seen)
+        if self.by_segment and isinstance(response, Exact):
+            return SimulatedSites(*given, response, seen)
+        return RowSites(*given, response, seen)
 
     def working_conditions(self, conditions: np.ndarray) -> np.ndarray:
+        """Any further columns pass through."""
         return to_working(conditions, self.space.scales[len(self.problem.input_names) :])
 
     def points(self, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
-        """Working points from the varying inputs (..., q) and working conditions that broadcast."""
-        low = self.space.working_box[0]
-        points = np.empty((*x.shape[:-1], low.size))
-        points[...] = low  # which is the value of a fixed input
+        """Working points from the varying inputs (..., q) and the columns that follow them."""
+        q = len(self.problem.input_names)
+        points = np.empty((*x.shape[:-1], q + conditions.shape[-1]))
+        points[..., :q] = self.space.working_box[0][:q]  # which is the value of a fixed input
         points[..., self.problem.varying] = x
-        points[..., len(self.problem.input_names) :] = conditions
+        points[..., q:] = conditions
         return points
 
     def row_points(self, X: np.ndarray) -> np.ndarray:
         """Pair the cases' inputs (..., cases, q) with each row's conditions: (..., n, columns)."""
         return self.points(X[..., self.problem.case_index, :], self.conditions)
 
+    def natural(self, points: np.ndarray) -> np.ndarray:
+        """Working points as runs, without any further columns."""
+        return self.space.to_natural(points[..., : self.space.lower.size])
+
+    def moments_at(self, x: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each of the inputs (B, q) at each row like those of `conditions`: (B, rows, p)."""
+        shape, response = (len(x), len(settings), len(self.problem.output_names)), self.response
+        if not self.by_segment:
+            points = self.points(x[:, None].repeat(len(settings), axis=1), settings)
+            mean, variance = response.moments(points.reshape(-1, points.shape[-1]))
+            return mean.reshape(shape), variance.reshape(shape)
+        mean, variance = np.zeros((2, *shape))
+        for _, own in experiments_in(segments_of(np.delete(settings, -2, axis=1))[0]):
+            e, points = int(settings[own[0], -1]), self.points(x, settings[own[0], :-2])
+            if isinstance(response, EmulatedCurves):
+                mean[:, own], variance[:, own] = response.along(e, points, settings[own, -2])
+            else:
+                mean[:, own] = self._curves.along(e, self.natural(points), settings[own, -2])
+        return mean, variance
+
     def draw_outputs(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Outputs (B, p) with a draw of the emulator's error, which the points share if `joint`."""
+        if isinstance(self.response, EmulatedCurves):
+            return self.response.draw(points, self.joint, rng)
         mean, variance = self.response.moments(points)
         normal = rng.standard_normal(mean.shape)
         if not self.joint:
@@ -100,49 +179,29 @@ class Study:
         return mean + np.einsum("jab,jb->aj", vectors, np.sqrt(values.clip(0)) * normal.T)
 
 
-def matched(problem: InverseProblem, emulator: Kriging) -> Kriging:
-    """The emulator, checked against the problem, and refitted to its scales and outputs' order."""
-    if not isinstance(emulator, Kriging):
-        raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
-    if not hasattr(emulator, "X_train_"):
-        raise ValueError("emulator is not fitted; call emulator.fit(points, outputs) first.")
-    names = tuple(getattr(emulator, "feature_names_in_", problem.point_names))
-    shape = emulator.n_features_in_, emulator.y_train_.shape[1]
-    if shape != (len(problem.point_names), len(problem.output_names)):
-        raise ValueError(
-            f"emulator maps {shape[0]} columns to {shape[1]} outputs; fit it on the columns "
-            f"{list(problem.point_names)} and the outputs {list(problem.output_names)}."
-        )
-    if places(names, problem.point_names) != list(range(len(names))):
-        raise ValueError(
-            f"emulator was fitted on the columns {list(names)}; order them as "
-            f"{list(problem.point_names)}."
-        )
-    labels = getattr(emulator, "output_names_in_", None)
-    if (order := places(labels, problem.output_names)) is None:
-        raise ValueError(
-            f"emulator was fitted to the outputs {list(labels or ())}; label them "
-            f"{list(problem.output_names)}."
-        )
-    if emulator.scales_[: len(problem.input_names)] == problem.input_scales:
-        if order == sorted(order):
-            return emulator
-        return clone(emulator).fit(emulator.X_train_, emulator.y_train_[:, order])
-    return for_problem(problem, emulator).fit(emulator.X_train_, emulator.y_train_[:, order])
+def each_experiment(problem: InverseProblem, given: Any, name: str) -> list[Any]:
+    """One value for a problem without experiments; otherwise a mapping's, in their order."""
+    if problem.experiment_labels is not None:
+        return by_experiment(given, problem.experiment_labels, name)
+    if isinstance(given, Mapping):
+        raise TypeError(f"{name} is a dict, but the problem has no experiments=; pass one.")
+    return [given]
 
 
-def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
-    """An unfitted copy of `template` that knows the problem's box and scales.
+def as_given(problem: InverseProblem, values: Sequence[Any]) -> Any:
+    """The inverse of `each_experiment`."""
+    labels = problem.experiment_labels
+    return values[0] if labels is None else dict(zip(labels.tolist(), values, strict=True))
 
-    The inputs' scales define the population, so they are the problem's. A condition keeps the scale
-    that the template gave it.
-    """
-    template.check_parameters(len(problem.point_names))
-    scales: list[Scale] = list(problem.scales)
-    stated = list(template.scales or ())[len(problem.input_names) :]
-    scales[len(problem.input_names) : len(problem.input_names) + len(stated)] = stated
-    box = np.column_stack([problem.lower, problem.upper]).tolist()
-    return clone(template).set_params(bounds=box, scales=tuple(scales))
+
+@contextmanager
+def naming_experiment(problem: InverseProblem, e: int) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if problem.experiment_labels is not None:
+            error.add_note(f"That is in the experiment {problem.experiment_labels.tolist()[e]!r}.")
+        raise
 
 
 def is_joint(emulator_error: str) -> bool:

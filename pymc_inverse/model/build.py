@@ -4,8 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..emulator.kriging import Kriging
-from ..emulator.response import Simulator
+from ..emulator.study import Emulator
 from ..problem import InverseProblem, check_problem
 from ..trace.layout import DIMS, coords_of, derived, observed_dims
 from .inverse_wishart import InverseWishart
@@ -14,7 +13,7 @@ from .population import Population
 
 
 def build_model(
-    problem: InverseProblem, emulator: Kriging | Simulator, *, emulator_error: str = "joint"
+    problem: InverseProblem, emulator: Emulator, *, emulator_error: str = "joint"
 ) -> pm.Model:
     """The model with the variables `m`, `C`, `sd`, `corr`, `X` and the observed `y`.
 
@@ -22,7 +21,8 @@ def build_model(
     ----------
     problem : InverseProblem
     emulator : Kriging or callable
-        A fitted emulator, or a cheap simulator(x, d) vectorised over leading axes.
+        A fitted emulator, or a cheap simulator(x, d) vectorised over leading axes. With
+        experiments, a dict of such by label.
     emulator_error : {"joint", "marginal"}
         "joint" uses the kriging covariance between all observations. "marginal" keeps only its
         diagonal: faster, but it takes an error shared by the observations for noise.
@@ -36,6 +36,9 @@ def build_model(
         noise_sd = None
         if (noise := problem.noise_prior) is not None:
             noise_sd = pm.LogNormal("noise_sd", np.log(noise.median), noise.log_sd, dims="output")
+        noise_length = None
+        if (length := problem.noise_length_prior) is not None:
+            noise_length = pm.LogNormal("noise_length", np.log(length.median), length.log_sd)
         for name, value in derived(problem, m, C, X, pt).items():
             pm.Deterministic(name, value, dims=DIMS[name])
         Measurements(
@@ -44,6 +47,7 @@ def build_model(
             problem=problem,
             emulator=emulator,
             noise_sd=noise_sd,
+            noise_length=noise_length,
             emulator_error=emulator_error,
             dims=observed_dims(problem),
             record_noise=False,

@@ -1,7 +1,6 @@
 """The distribution of the observations given the inputs."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,17 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 
 from .._compat import call_rv, computing_log_likelihood
-from ..emulator.kriging import Kriging
 from ..emulator.reach import warn_unreachable
-from ..emulator.response import Emulated, Simulator
+from ..emulator.response import Emulated, Exact
 from ..emulator.screening import objection
-from ..emulator.study import Study
+from ..emulator.sites import CompressedSites
+from ..emulator.study import Emulator, Study, as_given, each_experiment
 from ..problem import InverseProblem, check_problem
 from ..trace.layout import measured
-from .inverse_wishart import LOG_2PI, PythonRV, cholesky, log_diagonal, or_impossible
+from .fields import FieldsOp
+from .further import packed, unpacked
+from .gaussian import Chained, dense, independent, of_curves
+from .inverse_wishart import PythonRV, or_impossible
 from .noise import as_noise, per_measurement, record
 from .ops import predict
 from .population import as_shaped
@@ -37,13 +39,16 @@ class MeasurementsRV(PythonRV):
     def __init__(self, study: Study, **kwargs: Any) -> None:
         self.study = study
         complete = not np.isnan(study.problem.observed).any()
-        kwargs["signature"] = "(g,q),(n,p)->(n,p)" if complete else "(g,q),(k)->(k)"
+        kwargs["signature"] = "(g,q),(n,p),(r)->(n,p)" if complete else "(g,q),(k),(r)->(k)"
         super().__init__(**kwargs)
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        (X, noise_sd), study = parameters, self.study
-        outputs = measured(study.problem, study.draw_outputs(study.row_points(X), rng))
-        return outputs + noise_sd * rng.standard_normal(outputs.shape)
+        (X, noise_sd, further), study, problem = parameters, self.study, self.study.problem
+        outputs = study.draw_outputs(study.row_points(X), rng)
+        normal, curves = rng.standard_normal(outputs.shape), problem.measured
+        if (length := unpacked(problem, further).get("noise_length")) is not None:
+            normal[curves.row, curves.output] = curves.colour(curves.of_table(normal), length[0])
+        return measured(problem, outputs) + noise_sd * measured(problem, normal)
 
 
 class Measurements(Continuous):
@@ -59,9 +64,11 @@ class Measurements(Continuous):
     ----------
     X : tensor_like, (cases, q)
     problem : InverseProblem
-    emulator : Kriging or a simulator vectorised over leading axes
+    emulator : Kriging or a simulator vectorised over leading axes; with experiments, a dict
     noise_sd : tensor_like, optional
         Anything that broadcasts to (n, p), such as a PyMC variable; by default the problem's.
+    noise_length : tensor_like, optional
+        For a problem that has one. Name the variable `noise_length`, so that `Result` finds it.
     emulator_error : {"joint", "marginal"}
         Use the kriging covariance between all observations, or only its diagonal.
     record_noise : bool
@@ -83,8 +90,8 @@ class Measurements(Continuous):
         return rv
 
     @classmethod
-    def rv_op(cls, X: Any, noise_sd: Any, study: Study, **kwargs: Any) -> Any:
-        return call_rv(MeasurementsRV(study), X, noise_sd, **kwargs)
+    def rv_op(cls, X: Any, noise_sd: Any, further: Any, study: Study, **kwargs: Any) -> Any:
+        return call_rv(MeasurementsRV(study), X, noise_sd, further, **kwargs)
 
     @classmethod
     def dist(
@@ -92,21 +99,22 @@ class Measurements(Continuous):
         X: Any,
         *,
         problem: InverseProblem,
-        emulator: Kriging | Simulator,
+        emulator: Emulator,
         noise_sd: Any = None,
+        noise_length: Any = None,
         emulator_error: str = "joint",
         **kwargs: Any,
     ) -> Any:
-        if callable(emulator) and not isinstance(emulator, Kriging):
-            emulator = HeldSimulator(emulator)
-        study = Study(problem, emulator, emulator_error)
-        if study.joint and len(problem.observed) > MAX_JOINT_ROWS:
+        each = each_experiment(problem, emulator, "emulator")
+        each = [HeldSimulator(one) if callable(one) else one for one in each]
+        study = Study(problem, as_given(problem, each), emulator_error)
+        if study.couples_sites and (size := _joint_size(study)) > MAX_JOINT_ROWS:
+            what = "observations" if not study.by_segment else "coefficients of the curves"
             raise ValueError(
-                f"In a PyMC model emulator_error='joint' is limited to {MAX_JOINT_ROWS} "
-                f"observations and there are {len(problem.observed)}; use pmi.sample, or pass "
-                "emulator_error='marginal'."
+                f"In a PyMC model emulator_error='joint' is limited to {MAX_JOINT_ROWS} {what} and "
+                f"there are {size}; use pmi.sample, or pass emulator_error='marginal'."
             )
-        if study.emulator is not None and (text := objection(problem, study.emulator)):
+        if text := objection(problem, study.emulators):
             warnings.warn(text, stacklevel=4)
         X = as_shaped(X, (len(problem.case_labels), problem.varying.size), "X")
         if noise_sd is None:
@@ -118,59 +126,60 @@ class Measurements(Continuous):
             warn_unreachable(study)
             noise_sd = problem.noise_sd
         noise = per_measurement(as_noise(noise_sd, problem), problem)
-        return super().dist([X, noise, study], **kwargs)
+        return super().dist([X, noise, packed(problem, noise_length=noise_length), study], **kwargs)
 
-    def support_point(rv: Any, size: Any, X: Any, noise_sd: Any) -> Any:
+    def support_point(rv: Any, size: Any, X: Any, noise_sd: Any, further: Any) -> Any:
         return pt.zeros(rv.shape, dtype=rv.dtype)
+
+
+def _joint_size(study: Study) -> int:
+    sites = study.sites
+    return sites.rows.size * (sites.sd.shape[2] if isinstance(sites, CompressedSites) else 1)
 
 
 @_logprob.register(MeasurementsRV)
 def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
-    (y,), (X, noise_sd) = values, inputs[2:]
-    problem, response = op.study.problem, op.study.response
-    given = op.study.row_points(np.zeros((len(problem.case_labels), problem.varying.size)))
-    points = pt.as_tensor_variable(given)[:, problem.varying].set(X[problem.case_index])
-    if isinstance(response, Emulated):
-        mean, spread = predict(response.predictor, points, op.study.joint)
-    else:
-        mean, spread = SimulatorOp(response)(points)
-    gap, noise = (y - measured(problem, mean)).ravel(), noise_sd.ravel() ** 2
-    pointwise = computing_log_likelihood(op)
-    if op.study.joint and not pointwise:
-        logp = 0.0
-        for own, factor in _factors(problem, spread, noise):
-            z = pt.linalg.solve_triangular(factor, gap[own], lower=True, check_finite=False)
-            logp -= (z**2).sum() / 2 + log_diagonal(factor) + own.size * LOG_2PI / 2
-    else:
-        if op.study.joint:
-            gap, variance = _given_the_others(problem, gap, spread, noise)
-        else:
-            variance = measured(problem, spread).ravel() + noise
-        terms = -(gap**2 / variance + pt.log(variance) + LOG_2PI) / 2
-        logp = (
-            terms.reshape(measured(problem, problem.observed).shape) if pointwise else terms.sum()
-        )
+    (y,), (X, noise_sd, further) = values, inputs[2:]
+    study, pointwise = op.study, computing_log_likelihood(op)
+    given = unpacked(study.problem, further)
+    logp = _log_density(study, y.ravel(), X, noise_sd.ravel(), given, pointwise)
+    logp = (
+        logp.reshape(measured(study.problem, study.problem.observed).shape) if pointwise else logp
+    )
     return check_parameters(or_impossible(logp), (noise_sd > 0).all(), msg="noise_sd > 0")
 
 
-def _factors(problem: InverseProblem, cov: Any, noise: Any) -> Iterator[tuple[np.ndarray, Any]]:
-    """Each output's places in the flattened y, and the Cholesky factor of their covariance."""
-    rows, outputs = np.nonzero(~np.isnan(problem.observed))
-    for j in range(len(problem.output_names)):
-        own = np.flatnonzero(outputs == j)
-        part = cov[j] if own.size == len(problem.observed) else cov[j][rows[own]][:, rows[own]]
-        yield own, cholesky(part + pt.eye(own.size, dtype="float64") * noise[own])
+def _log_density(
+    study: Study, y: Any, X: Any, sd: Any, given: dict[str, Any], pointwise: bool
+) -> Any:
+    problem, response, length = study.problem, study.response, given.get("noise_length")
+    length = None if length is None else length[0]
+    if isinstance(sites := study.sites, CompressedSites):
+        points = _points(study, X, sites.rows)[:, :-2]
+        coefficients, spread = FieldsOp(study, study.couples_sites)(points)
+        order = Chained(problem, sd, None).order
+        each = coefficients[sites.measured.segment, sites.output]
+        mean = sites.centre + (sites.loadings * each).sum(axis=1)
+        errors = sites.loadings * sites.sd[sites.measured.segment, sites.output]
+        back = np.argsort(order)
+        noise = Chained(problem, sd * sites.inflation[back], length)
+        return of_curves(sites, noise, y - mean[back], pt.as_tensor(errors), spread, pointwise)
+    points = _points(study, X, np.arange(len(problem.observed)))
+    if isinstance(response, Emulated):
+        mean, spread = predict(response.predictor, points, study.joint)
+    else:
+        assert isinstance(response, Exact)
+        mean, spread = SimulatorOp(response)(points)
+    gap = y - measured(problem, mean).ravel()
+    if study.joint:
+        return dense(problem, gap, spread, sd**2, pointwise)
+    variance = measured(problem, spread).ravel() + sd**2
+    if length is None:
+        return independent(gap, variance, pointwise)
+    return Chained(problem, pt.sqrt(variance), length).logp(gap, pointwise)
 
 
-def _given_the_others(problem: InverseProblem, gap: Any, cov: Any, noise: Any) -> tuple[Any, Any]:
-    """Each value's gap to its mean given all the other values, and its variance given them."""
-    places, gaps, variances = [], [], []
-    for own, factor in _factors(problem, cov, noise):
-        identity = pt.eye(own.size, dtype="float64")
-        root = pt.linalg.solve_triangular(factor, identity, lower=True, check_finite=False)
-        variance = 1 / (root**2).sum(axis=0)
-        places.append(own)
-        gaps.append(variance * (root.T @ (root @ gap[own])))
-        variances.append(variance)
-    order = np.argsort(np.concatenate(places))
-    return pt.concatenate(gaps)[order], pt.concatenate(variances)[order]
+def _points(study: Study, X: Any, rows: np.ndarray) -> Any:
+    problem = study.problem
+    known = study.points(np.zeros((rows.size, problem.varying.size)), study.conditions[rows])
+    return pt.as_tensor_variable(known)[:, problem.varying].set(X[problem.case_index[rows]])

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..emulator.kriging import Kriging
+from ..problem.series import experiment_position
 from ..results.result import Result
 
 
@@ -19,10 +20,38 @@ def checked(result: Any) -> Result:
     return result
 
 
-def emulator_of(result: Result) -> Kriging:
-    if not isinstance(emulator := checked(result).emulator, Kriging):
+def emulators_of(result: Result) -> tuple[Kriging, ...]:
+    if not (emulators := checked(result).study.emulators):
         raise ValueError("result used the true simulator; this plot needs one with an emulator.")
-    return emulator
+    return emulators
+
+
+def part_of(result: Result, experiment: Any) -> int | None:
+    """The position of an experiment; None for all."""
+    labels = checked(result).problem.experiment_labels
+    return None if experiment is None else experiment_position(labels, experiment)
+
+
+def pairs(given: Any, size: int) -> np.ndarray:
+    """(2, size) axes: a tall one over a short one for each output, three outputs to a row."""
+    if given is not None:
+        return grid(given, 2, size, (0, 0)).reshape(2, size)
+    rows, columns = -(-size // 3), min(size, 3)
+    axes = plt.subplots(
+        2 * rows,
+        columns,
+        figsize=(max(6.4, 4.2 * columns), 4.8 * rows),
+        height_ratios=[5, 2] * rows,
+        layout="constrained",
+        squeeze=False,
+    )[1]
+    pairs = np.array([axes[0::2].ravel(), axes[1::2].ravel()])
+    for unused in pairs[:, size:].ravel():
+        unused.remove()
+    for above, below in pairs[:, :size].T:
+        below.sharex(above)
+        above.tick_params(labelbottom=False)
+    return pairs[:, :size]
 
 
 def grid(given: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
@@ -42,6 +71,13 @@ def panels(given: Any, size: int) -> np.ndarray:
     for unused in axes[size:]:
         unused.remove()
     return axes[:size]
+
+
+def bands(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
+    """From the ends of the 95% band, those of the 50% band, and the median."""
+    ax.fill_between(x, *quantiles[:2], color="C0", alpha=0.15, lw=0, label="95% of new cases")
+    ax.fill_between(x, *quantiles[2:4], color="C0", alpha=0.3, lw=0, label="50%")
+    ax.plot(x, quantiles[4], color="C0", lw=1)
 
 
 def log_axis(ax: Any, axis: str, low: float, high: float) -> None:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
@@ -13,8 +12,10 @@ from .._checks import Seed, choice
 from ..problem import InverseProblem
 from ..results.prediction import predictive_quantiles
 from ..results.result import Result
+from ..results.settings import as_working
 from ..trace.draws import noise_of
-from ._axes import checked, grid, log_axis, text
+from ._axes import bands, checked, log_axis, pairs, part_of, text
+from ._curves import fitted_curves
 
 ROW = "row"
 # The ends of the 95% and 50% bands, the median, and a normal's sd on either side of it.
@@ -26,7 +27,12 @@ MAX_JOINED_CASES = 60
 
 
 def fit(
-    result: Result, against: str | None = None, *, random_seed: Seed = 0, axes: Any = None
+    result: Result,
+    against: str | None = None,
+    *,
+    experiment: Any = None,
+    random_seed: Seed = 0,
+    axes: Any = None,
 ) -> Any:
     """The observations over the bands that hold 50% and 95% of new cases' measurements.
 
@@ -36,22 +42,30 @@ def fit(
     `against` is a condition, or "row" for the order of the rows; by default, the condition with the
     most distinct values. Where other conditions vary too, each row gets a bar of its own in place
     of the bands. `axes` has the shape (2, p): observations above, residuals below.
+
+    Curves are drawn along their own axis by default, of one `experiment` or of all. Each case then
+    has its fitted curve, and residuals from that in noise sds.
     """
-    problem = checked(result).problem
+    problem, part = checked(result).problem, part_of(result, experiment)
+    rng = np.random.default_rng(random_seed)
+    if problem.along is not None and against in (None, problem.along_name):
+        return fitted_curves(result, part, rng, pairs(axes, len(problem.output_names)))
+    if part is not None:
+        raise ValueError(f"experiment={experiment!r} applies only along a curve; drop it.")
     column, noise = _column(problem, against), noise_of(result.idata, problem)
     x = np.arange(len(noise)) if column is None else problem.conditions[:, column]
     is_log = column is not None and problem.scales[len(problem.input_names) + column] == "log"
-    axes = _pairs(axes, len(problem.output_names))
+    axes = pairs(axes, len(problem.output_names))
 
     nodes = _nodes(problem, column, x, is_log)
-    conditions = problem.conditions
+    conditions = result.study.conditions
     if nodes is not None:
-        between = np.tile(conditions[0], (nodes.size, 1))
+        between = np.tile(problem.conditions[0], (nodes.size, 1))
         if column is not None:
             between[:, column] = nodes
+        between = as_working(result.study, np.pad(between, ((0, 0), (0, 2))))
         conditions = np.vstack([conditions, between])
         noise = np.vstack([noise, _noise_at(nodes, x, noise, problem.observed)])
-    rng = np.random.default_rng(random_seed)
     quantiles = predictive_quantiles(result.draws, conditions, noise, LEVELS, rng)
 
     for j, (above, below) in enumerate(axes.T):
@@ -60,7 +74,7 @@ def fit(
         if nodes is None:
             _bars(above, x[seen], rows[:, seen])
         else:
-            _bands(above, nodes, quantiles[:, x.size :, j])
+            bands(above, nodes, quantiles[:, x.size :, j])
         residual = (y - median) / np.where(y > median, upper - median, median - lower)
         below.axhspan(-1.96, 1.96, color="C0", alpha=0.15, lw=0)
         below.update_datalim([(x[0], -3), (x[0], 3)])
@@ -97,7 +111,7 @@ def _nodes(
 ) -> np.ndarray | None:
     """Where to compute bands; None if the prediction is not a curve in `x`."""
     varying = set(np.flatnonzero(np.ptp(problem.conditions, axis=0)).tolist())
-    if varying - {column} or len(np.unique(x)) <= MAX_LEVELS:
+    if not problem.is_plain or varying - {column} or len(np.unique(x)) <= MAX_LEVELS:
         return None
     nodes = (np.geomspace if is_log else np.linspace)(x.min(), x.max(), N_NODES)
     # A simulator may take whole numbers only.
@@ -116,12 +130,6 @@ def _noise_at(
     return np.column_stack(columns)
 
 
-def _bands(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
-    ax.fill_between(x, *quantiles[:2], color="C0", alpha=0.15, lw=0, label="95% of new cases")
-    ax.fill_between(x, *quantiles[2:4], color="C0", alpha=0.3, lw=0, label="50%")
-    ax.plot(x, quantiles[4], color="C0", lw=1)
-
-
 def _bars(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
     style = {"lw": float(np.clip(150 / x.size, 0.6, 5)), "rasterized": x.size > 1000}
     ax.vlines(x, *quantiles[:2], color="#c7ddec", label="95% of new cases", **style)
@@ -136,25 +144,3 @@ def _points(ax: Any, x: np.ndarray, y: np.ndarray, case: np.ndarray) -> None:
         ax.add_collection(LineCollection(lines, colors="0.3", linewidths=0.5, alpha=0.5))
     size = float(np.clip(40 / np.sqrt(x.size), 1, 4))
     ax.plot(x, y, "ko", ms=size, mew=0, label="observed", rasterized=x.size > 1000)
-
-
-def _pairs(given: Any, size: int) -> np.ndarray:
-    """(2, size) axes: a tall one over a short one for each output, three outputs to a row."""
-    if given is not None:
-        return grid(given, 2, size, (0, 0)).reshape(2, size)
-    rows, columns = -(-size // 3), min(size, 3)
-    axes = plt.subplots(
-        2 * rows,
-        columns,
-        figsize=(max(6.4, 4.2 * columns), 4.8 * rows),
-        height_ratios=[5, 2] * rows,
-        layout="constrained",
-        squeeze=False,
-    )[1]
-    pairs = np.array([axes[0::2].ravel(), axes[1::2].ravel()])
-    for unused in pairs[:, size:].ravel():
-        unused.remove()
-    for above, below in pairs[:, :size].T:
-        below.sharex(above)
-        above.tick_params(labelbottom=False)
-    return pairs[:, :size]

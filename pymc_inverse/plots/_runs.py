@@ -8,25 +8,30 @@ from matplotlib.ticker import MaxNLocator
 
 from .._checks import Seed, choice
 from ..design.criteria.context import Criterion
-from ..design.proposal import DEFAULT_CRITERION, Search
+from ..design.proposal import DEFAULT_CRITERION, Search, as_criterion
+from ..problem.runs import rows_of
+from ..problem.series import experiment_position
 from ..results.result import Result
-from ._axes import checked, emulator_of, grid, log_axis, panels, text
+from ..trace.draws import evenly
+from ._axes import checked, emulators_of, grid, log_axis, panels, part_of, text
 from ._numbers import number_points
 
 MAX_NUMBERED = 60
+MAX_PLACES = 8
 
 
-def design(result: Result, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def design(
+    result: Result, names: Sequence[str] | None = None, *, experiment: Any = None, ax: Any = None
+) -> Any:
     """The runs, numbered in order from 1, over the posterior of (X_i, d_i).
 
     `names` picks two inputs or conditions, by default the first two. With one, the other axis is
-    the order of the runs.
+    the order of the runs. By default the runs of every `experiment` are shown.
     """
     columns, ax = _columns(checked(result), names), grid(ax, 1, 1, (6, 4.8))[0]
-    runs, cloud = (
-        result.runs[result.runs["status"].isin(["done", "failed"])],
-        _cloud(result)[:, columns],
-    )
+    part, runs = part_of(result, experiment), result.runs
+    runs = runs if part is None else rows_of(runs, result.problem, part)
+    runs, cloud = runs[runs["status"].isin(["done", "failed"])], _cloud(result, part)[:, columns]
     order = runs.index.to_numpy() + 1
     xy = runs.iloc[:, columns].to_numpy()
     if len(columns) == 2:
@@ -63,18 +68,20 @@ def criterion(
     names: Sequence[str] | None = None,
     *,
     criterion: str | Criterion = DEFAULT_CRITERION,
+    experiment: Any = None,
     random_seed: Seed = 0,
     ax: Any = None,
 ) -> Any:
     """What one more run would gain, over one or two `names`; the rest stay at posterior medians."""
-    emulator, columns = emulator_of(result), _columns(result, names)
-    search = Search(result.idata, result.problem, emulator, criterion, random_seed)
+    part = experiment_position(checked(result).problem.experiment_labels, experiment)
+    emulator, columns = emulators_of(result)[part], _columns(result, names)
+    search = Search(result.draws, part, as_criterion(criterion), random_seed)
     space = search.space
     mesh = np.meshgrid(*[np.linspace(0, 1, 200 if len(columns) == 1 else 40)] * len(columns))
-    unit = np.tile(np.median(space.to_unit(_cloud(result)), axis=0), (mesh[0].size, 1))
+    unit = np.tile(np.median(space.to_unit(_cloud(result, part)), axis=0), (mesh[0].size, 1))
     unit[:, columns] = np.column_stack([axis.ravel() for axis in mesh])
     (low, high), score = space.working_box, search.scorer(unit[:0])
-    gain = np.concatenate([score(low + part * (high - low)) for part in np.array_split(unit, 8)])
+    gain = np.concatenate([score(low + some * (high - low)) for some in np.array_split(unit, 8)])
     gain, points = (
         gain / max(gain.max(), 1e-300),
         space.to_natural(low + unit * (high - low))[:, columns],
@@ -95,11 +102,17 @@ def criterion(
     return ax
 
 
-def leave_one_out(result: Result, *, axes: Any = None) -> Any:
-    """For each output, every run against its prediction from the others, ± 2 sd."""
-    emulator = emulator_of(result)
-    axes, actual = panels(axes, len(result.problem.output_names)), emulator.y_train_
-    mean, sd = (values.reshape(actual.shape) for values in emulator.leave_one_out())
+def leave_one_out(result: Result, *, experiment: Any = None, axes: Any = None) -> Any:
+    """For each output, every run against its prediction from the others, ± 2 sd.
+
+    A curve is shown at a few places. By default the runs of every `experiment` are shown.
+    """
+    emulators, part = emulators_of(result), part_of(result, experiment)
+    axes, found = panels(axes, p := len(result.problem.output_names)), []
+    for one in emulators if part is None else emulators[part : part + 1]:
+        curves = np.array([v.reshape(len(v), -1, p) for v in (one.y_train_, *one.leave_one_out())])
+        found.append(curves[:, :, evenly(curves.shape[2], MAX_PLACES)].reshape(3, -1, p))
+    actual, mean, sd = np.concatenate(found, axis=1)
     for j, (ax, name) in enumerate(zip(axes, result.problem.output_names, strict=True)):
         ax.axline((actual[0, j],) * 2, slope=1, color="0.7", lw=1)
         ax.errorbar(actual[:, j], mean[:, j], 2 * sd[:, j], fmt="o", ms=4, lw=1)
@@ -123,8 +136,8 @@ def progress(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def _cloud(result: Result) -> np.ndarray:
-    return result.draws.natural_points(4000, np.random.default_rng(0))
+def _cloud(result: Result, part: int | None) -> np.ndarray:
+    return result.draws.natural_points(4000, np.random.default_rng(0), part)
 
 
 def _columns(result: Result, names: Sequence[str] | None) -> list[int]:

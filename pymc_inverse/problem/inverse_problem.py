@@ -1,19 +1,23 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Immutable
 from .agreement import check_within, prior_of
 from .bounds import read_bounds, read_space
 from .names import former_names, read_names
-from .noise import read_noise
+from .noise import read_length, read_noise
 from .prior import NIWPrior, NoisePrior
 from .rows import Rows
 from .scales import Scale, to_working
+from .segments import Measured, segments_of
+from .series import EXPERIMENT, read_along, read_grids
 from .space import Space
 
 
@@ -50,6 +54,16 @@ class InverseProblem(Immutable):
     whole_numbers : names of conditions, optional
         Those that the simulator is run at whole numbers of. By default, each condition whose
         values and bounds are all whole; `[]` for none.
+    along : (n,) array, optional
+        Where on the simulator's curve each row was measured, such as its time. A run then returns
+        the shape (len(grid),) or (len(grid), p), and rows are interpolated linearly on it.
+    grid : rising array, or a mapping from experiments to arrays, optional
+        The places of the curve's values; by default the distinct values of `along`.
+    experiments : (n,) labels, optional
+        The set-up of each row. Each has its own simulator, grid and emulator, and a case may
+        appear in several.
+    noise_length : float or NoisePrior, optional
+        Correlate the noise along each curve, by exp(-distance / noise_length).
 
     Attributes
     ----------
@@ -67,9 +81,18 @@ class InverseProblem(Immutable):
     observation_labels, case_labels : pandas.Index
     case_index : (n,) array
         The position in `case_labels` of each row's X_i.
+    experiment_labels : pandas.Index or None
+    grid : array, dict from experiments to arrays, or None
     """
 
     case_index: np.ndarray
+    along: np.ndarray | None = None
+    along_name: str | None = None
+    grid: Any = None
+    experiment_labels: pd.Index | None = None
+    noise_length: float | None = None
+    noise_length_prior: NoisePrior | None = None
+    whole_numbers: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -84,11 +107,13 @@ class InverseProblem(Immutable):
         scales: Mapping[str, Scale] | None = None,
         truncated: bool = False,
         whole_numbers: Iterable[str] | None = None,
+        along: ArrayLike | None = None,
+        grid: ArrayLike | Mapping | None = None,
+        experiments: ArrayLike | None = None,
+        noise_length: float | NoisePrior | None = None,
     ) -> None:
-        rows, inputs = (
-            Rows(observed=observed, conditions=conditions, groups=groups),
-            read_bounds(bounds),
-        )
+        tables = {"groups": groups, "along": along, "experiments": experiments}
+        rows, inputs = Rows(observed=observed, conditions=conditions, **tables), read_bounds(bounds)
         self.input_names = tuple(inputs)
         keyed = (
             condition_bounds,
@@ -122,6 +147,90 @@ class InverseProblem(Immutable):
         if not isinstance(truncated, bool | np.bool_):
             raise ValueError(f"truncated={truncated!r} is not valid; pass True or False.")
         self.truncated = bool(truncated)
+        self._read_series(rows, along is not None, grid, experiments is not None)
+        self.noise_length, self.noise_length_prior = read_length(noise_length, along is not None)
+        if noise_length is not None and (ties := self.measured.row[self.measured.gap == 0]).size:
+            raise ValueError(
+                f"noise_length needs distinct places on each curve, but row {rows.labels[ties[0]]} "
+                "repeats one of its case; average such rows, or make them separate experiments."
+            )
+
+    def _read_series(self, rows: Rows, has_along: bool, grid: Any, has_experiments: bool) -> None:
+        if has_experiments:
+            self._experiment_index, self.experiment_labels = rows.categories("experiments")
+            if EXPERIMENT in (*self.point_names, *self.output_names):
+                raise ValueError(f"The name {EXPERIMENT!r} is taken by experiments=; use another.")
+        if not has_along:
+            if grid is not None:
+                raise ValueError("grid needs along=, the place of each row on it; pass that too.")
+            return
+        along, self.along_name = read_along(rows)
+        if self.along_name in self.condition_names:
+            raise ValueError(
+                f"{self.along_name!r} is both along and a condition; one run gives the whole "
+                "curve, so drop it from conditions."
+            )
+        self.along, labels = along, self.experiment_labels
+        grids = read_grids(grid, along, rows.labels, self.experiment_index, labels)
+        self.grid = grids[0] if labels is None else dict(zip(labels.tolist(), grids, strict=True))
+
+    @property
+    def experiment_index(self) -> np.ndarray:
+        """The position in `experiment_labels` of each row's experiment; 0 without any."""
+        if self.experiment_labels is None:
+            return np.zeros(len(self.observed), np.int64)
+        return self._experiment_index
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each row is one run of one simulator: there are no curves or experiments."""
+        return self.along is None and self.experiment_labels is None
+
+    @property
+    def grid_size(self) -> int | None:
+        return None if self.along is None else len(self.grid)
+
+    @property
+    def run_shape(self) -> tuple[int, ...]:
+        """Of one run's result. With experiments, ask one of the `parts`."""
+        p = len(self.output_names)
+        return (p,) if self.along is None else (len(self.grid), p)[: 1 + (p > 1)]
+
+    @cached_property
+    def parts(self) -> tuple["InverseProblem", ...]:
+        """Each experiment as a problem of its own; without experiments, this one."""
+        if self.experiment_labels is None:
+            return (self,)
+        return tuple(map(self._part, range(len(self.experiment_labels))))
+
+    @cached_property
+    def segments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which run would give each row, numbered in the order of the cases; and a row of each."""
+        return segments_of(np.c_[self.case_index, self.experiment_index, self.conditions])
+
+    @cached_property
+    def measured(self) -> Measured:
+        """What was measured, curve by curve."""
+        return Measured.of(self.segments[0], self.along, ~np.isnan(self.observed))
+
+    def _part(self, e: int) -> "InverseProblem":
+        own, q = self.experiment_index == e, len(self.input_names)
+        by_row = ("observed", "conditions", "noise_sd", "observation_labels", "along")
+        state = {k: v for k, v in vars(self).items() if k not in ("parts", "segments", "measured")}
+        state |= {name: state[name][own] for name in by_row if name in state}
+        cases, state["case_index"] = np.unique(self.case_index[own], return_inverse=True)
+        state |= {"case_labels": self.case_labels[cases], "experiment_labels": None}
+        state["grid"] = self.grid and list(self.grid.values())[e]
+        # An experiment is run at its own conditions only, unless wider bounds were stated.
+        for name, end in (("lower", np.min), ("upper", np.max)):
+            side = getattr(self, name)
+            stated = side[q:] != end(self.conditions, axis=0)
+            state[name] = np.append(
+                side[:q], np.where(stated, side[q:], end(state["conditions"], axis=0))
+            )
+        part = object.__new__(InverseProblem)
+        part.__setstate__(state)
+        return part
 
     @property
     def point_names(self) -> tuple[str, ...]:
@@ -174,8 +283,10 @@ class InverseProblem(Immutable):
         return self.space.from_unit(unit)
 
     def __repr__(self) -> str:
+        where = "" if self.along is None else f" along {self.along_name!r}"
+        where += "" if self.experiment_labels is None else f" in {len(self.parts)} experiments"
         return (
-            f"InverseProblem({len(self.observed)} observations of {list(self.output_names)}, "
+            f"InverseProblem({len(self.observed)} observations of {list(self.output_names)}{where}, "
             f"inputs {list(self.input_names)}, conditions {list(self.condition_names)})"
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_floats, as_positive, by_name, frozen
+from .._checks import as_floats, as_positive, by_name, frozen, positive_number
 from .._tables.containers import as_table, labels_of, standard
 from .._tables.headers import find
 from .._tables.readers import facing, order_of
@@ -39,6 +39,18 @@ def read_noise(
     typical = np.where(values > 0, values, 0).max(axis=0)
     filled = pd.DataFrame(np.where(unused, typical, values), rows.index, list(names))
     return as_positive(filled, "noise_sd"), None
+
+
+def read_length(given: Any, has_along: bool) -> tuple[float | None, NoisePrior | None]:
+    """The distance over which the noise is correlated; and its prior, if that is its median."""
+    if given is None:
+        return None, None
+    if not has_along:
+        raise ValueError(f"noise_length={given!r} needs along=, the place of each row; pass it.")
+    if not isinstance(given, NoisePrior):
+        return positive_number(given, "noise_length"), None
+    median = positive_number(given.median, "noise_length.median")
+    return median, NoisePrior(median, positive_number(given.log_sd, "noise_length.log_sd"))
 
 
 def _per_output(value: Any, names: Sequence[str], name: str) -> np.ndarray:

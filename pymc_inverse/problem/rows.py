@@ -69,6 +69,9 @@ class Rows:
             return tuple(map(str, table.columns))
         return default_names(prefix, 1 if table.ndim == 1 else table.shape[1])
 
+    def has_names(self, name: str) -> bool:
+        return self.names(name, "a") == self.names(name, "b")
+
     def is_pandas(self, name: str) -> bool:
         """Whether the table is from pandas or a mapping, whose headers are always its names."""
         return isinstance(self._given.get(name), pd.Series | pd.DataFrame | Mapping)

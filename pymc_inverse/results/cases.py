@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..problem import InverseProblem
 from ..problem.scales import column_to_natural
+from ..problem.series import label_position, shown
 from ..trace.draws import Draws
 
 
@@ -24,13 +25,9 @@ def case_table(draws: Draws, prob: float) -> pd.DataFrame:
 
 
 def case_position(problem: InverseProblem, case: Any) -> int:
-    """Where a label is in `case_labels`, which holds any but numbers as text."""
-    labels = list(problem.case_labels)
-    if isinstance(case, tuple):
-        case = tuple(part.item() if isinstance(part, np.generic) else part for part in case)
-    if np.isscalar(case) and case in labels:
-        return labels.index(case)
-    if str(case) in labels:
-        return labels.index(str(case))
-    shown = ", ".join(map(repr, labels[:8])) + ", ..." * (len(labels) > 8)
-    raise ValueError(f"case={case!r} was not observed; pass one of problem.case_labels: {shown}.")
+    labels = problem.case_labels
+    if (position := label_position(labels, case)) is None:
+        raise ValueError(
+            f"case={case!r} was not observed; pass one of problem.case_labels: {shown(labels)}."
+        )
+    return position

@@ -15,11 +15,12 @@ from ..sampling.candidates import population, site_log_likelihood
 from ..sampling.proposals.level_sets import N_PIECES, fit_mixture
 from ..sampling.proposals.mixture import draw, log_density
 from ..sampling.target import Target
-from ..trace.draws import draws_of, noise_of
+from ..trace.draws import draws_of, length_draws, noise_of
 from ..trace.noise import has_other_observations, noise_draws
 
 # Per case: the larger number, where it takes no more than this many in all.
 N_PARTICLES, ALL_PARTICLES = (1024, 4096), 2**19
+FEW_PARTICLES = 256  # where H must be evaluated again for each draw
 MIN_EFFECTIVE = 30
 
 
@@ -33,23 +34,31 @@ def pointwise_log_likelihood(idata: Trace, study: Study, rng: np.random.Generato
             "log-likelihood of the problem's, which suits held-out data but not az.loo.",
             stacklevel=3,
         )
-    noise_sd, unscaled = noise_draws(idata, problem), np.zeros(len(problem.output_names))
+    noise_sd, unscaled = noise_draws(idata, problem), np.zeros(target.n_outputs)
     spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
-    target.set_noise(noise_of(idata, problem))
+    lengths = length_draws(idata, problem)
+    lengths = np.zeros(1) if lengths is None else lengths
+    target.set_noise(noise_of(idata, problem), float(np.median(lengths)))
     typical = target.noise_variance(unscaled)
     mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)
     size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
+    n_noises = max(len(noise_sd), lengths.size)  # known noise has one entry
+    size = FEW_PARTICLES if study.by_segment and n_noises > 1 else size
     particles = draw(mixture, size, new_stream(rng))
     moments = target.response.moments(target.points(particles))
     log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
 
     out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
     for s, (m, C) in enumerate(zip(means, covs, strict=True)):
-        if s < len(noise_sd):  # known noise has one entry
-            target.set_noise(noise_sd[s])
+        if s < n_noises:
+            target.set_noise(noise_sd[s % len(noise_sd)], lengths[s % lengths.size])
             noise = target.noise_variance(unscaled)
+            if study.by_segment:  # the entries themselves depend on the noise
+                moments = target.response.moments(target.points(particles))
             base = site_log_likelihood(particles, target.case, target.observed, noise, *moments)
             base -= log_proposal
+            if (leftover := target.sites.leftover) is not None:
+                base += target.by_case(leftover.log_likelihood(unscaled))[:, None]
         log_mass, count = _log_sums(base + population(particles, m, C))
         out[s] = log_mass - np.linalg.slogdet(2 * np.pi * C)[1] / 2
         effective += count / len(means)

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._checks import as_floats, as_rows, by_name, fraction
+from .._checks import as_floats, by_name, fraction
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.checks.impossible import MAX_IMPOSSIBLE
 from ..emulator.study import Study
 from ..problem import InverseProblem
 from ..problem.box import draw_within
-from ..trace.draws import Draws, draws_of, evenly, posterior_of
+from ..trace.draws import Draws, draws_of, evenly, length_draws, posterior_of
 from ..trace.layout import dataset, measured, observed_dims
 from ..trace.noise import noise_draws
-from .cases import case_position
+from .settings import as_frame, as_working
 
 N_POPULATIONS = 200
 # The most replicated measurements that a result carries.
@@ -36,6 +36,7 @@ class Prediction:
         observed case there is one population, and each `case` is a posterior draw of its inputs.
         They are NaN where a true simulator is not finite, and the methods leave those out.
     conditions : DataFrame
+        A row for each `condition`, with its place along the curve and its experiment.
     """
 
     draws: xr.DataArray
@@ -87,51 +88,41 @@ def draw_cases(
 
 
 def predict(
-    idata: Trace,
-    study: Study,
-    conditions: Any,
-    n_cases: int,
-    rng: np.random.Generator,
+    idata: Trace, study: Study, settings: np.ndarray, n_cases: int, rng: np.random.Generator
 ) -> Prediction:
-    problem, d = study.problem, _checked_conditions(study.problem, conditions)
+    problem = study.problem
     which = evenly(len(draws_of(idata, problem, "m")), N_POPULATIONS)
     x = draw_cases(idata, problem, which, n_cases, rng)
     # The emulator's error does not average out over cases, so a population shares one draw of it.
-    return _push(study, x, d, rng.standard_normal((which.size, 1, len(problem.output_names))))
+    error = rng.standard_normal((which.size, 1, len(problem.output_names)))
+    return _push(study, x, settings, error)
 
 
-def predict_case(draws: Draws, case: Any, conditions: Any, rng: np.random.Generator) -> Prediction:
-    problem = draws.problem
-    k = case_position(problem, case)
-    if conditions is None:
-        own = problem.conditions[problem.case_index == k]
-        d = own[np.sort(np.unique(own, axis=0, return_index=True)[1])] if own.size else own[:1]
-    else:
-        d = _checked_conditions(problem, conditions)
-    x = draws.X[None, :, k]
-    return _push(draws.study, x, d, rng.standard_normal((*x.shape[:2], len(problem.output_names))))
+def predict_case(
+    draws: Draws, case: int, settings: np.ndarray, rng: np.random.Generator
+) -> Prediction:
+    x = draws.X[None, :, case]
+    error = rng.standard_normal((*x.shape[:2], len(draws.problem.output_names)))
+    return _push(draws.study, x, settings, error)
 
 
 def predictive_quantiles(
     draws: Draws,
-    conditions: np.ndarray,
+    working: np.ndarray,
     noise_sd: np.ndarray,
     levels: Sequence[float],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Of a new case's measurements at each row of `conditions` and `noise_sd`: (levels, rows, p).
+    """Of a new case's measurements at rows like `study.conditions`: (levels, rows, p).
 
     All rows share their random numbers, so that the quantiles are smooth in the conditions.
     """
     study, (n, p) = draws.study, noise_sd.shape
     size = int(np.clip(MAX_REPLICATES // n, 1000, 4000))
     x = draw_cases(draws.idata, draws.problem, rng.integers(len(draws.m), size=size), 1, rng)
-    normal, working = rng.standard_normal((size, 1, p)), study.working_conditions(conditions)
-    found = []
+    normal, found = rng.standard_normal((size, 1, p)), []
     for rows in np.array_split(np.arange(n), -(-n * size // 200_000)):
-        points = study.points(x.repeat(rows.size, axis=1), working[rows])
-        moments = study.response.moments(points.reshape(size * rows.size, -1))
-        mean, variance = (values.reshape(size, rows.size, p) for values in moments)
+        mean, variance = study.moments_at(x[:, 0], working[rows])
         y = mean + np.sqrt(variance + noise_sd[rows] ** 2) * normal
         finite = np.isfinite(y)
         quantile: Any = np.quantile if finite.all() else np.nanquantile
@@ -139,38 +130,25 @@ def predictive_quantiles(
     return np.concatenate(found, axis=1)
 
 
-def _checked_conditions(problem: InverseProblem, conditions: Any) -> np.ndarray:
-    q, names = len(problem.input_names), problem.condition_names
-    d = as_rows(conditions, names, "conditions") if names else np.empty((1, 0))
-    if (conditions is None) != (not names) or not len(d):
-        raise ValueError(f"conditions={conditions!r} does not suit the problem's, {list(names)}.")
-    for row, k in np.argwhere((d < problem.lower[q:]) | (d > problem.upper[q:])):
-        raise ValueError(
-            f"conditions has {names[k]} = {d[row, k]}, outside ({problem.lower[q + k]}, "
-            f"{problem.upper[q + k]}) where the simulator was run; widen condition_bounds."
-        )
-    return d
-
-
-def _push(study: Study, x: np.ndarray, d: np.ndarray, error: np.ndarray) -> Prediction:
+def _push(study: Study, x: np.ndarray, settings: np.ndarray, error: np.ndarray) -> Prediction:
     """The outputs of the inputs (population, case, q), with the emulator `error` sds off."""
-    problem, outputs = study.problem, []
-    for row in study.working_conditions(d):
-        moments = study.response.moments(study.points(x.reshape(-1, x.shape[-1]), row))
-        mean, variance = (values.reshape(*x.shape[:2], -1) for values in moments)
-        outputs.append(mean + np.sqrt(variance) * error)
-    if (share := max(np.isnan(values).mean() for values in outputs)) > MAX_IMPOSSIBLE:
+    problem, working = study.problem, as_working(study, settings)
+    outputs = np.empty((*x.shape[:2], len(settings), error.shape[-1]))
+    for own, inputs, normal in zip(outputs, x, error, strict=True):
+        mean, variance = study.moments_at(inputs, working)
+        own[...] = mean + np.sqrt(variance) * normal[:, None]
+    if (share := np.isnan(outputs).mean(axis=(0, 1, 3)).max()) > MAX_IMPOSSIBLE:
         warnings.warn(
             f"The simulator is not finite for up to {share:.0%} of the cases predicted; the "
             "prediction describes only the rest.",
             stacklevel=4,
         )
     draws = xr.DataArray(
-        np.stack(outputs, axis=2),
+        outputs,
         dims=("population", "case", "condition", "output"),
         coords={"output": list(problem.output_names)},
     )
-    return Prediction(draws, pd.DataFrame(d, columns=list(problem.condition_names)))
+    return Prediction(draws, as_frame(problem, settings))
 
 
 def with_replicates(idata: Trace, study: Study, rng: np.random.Generator) -> Trace:
@@ -190,6 +168,11 @@ def with_replicates(idata: Trace, study: Study, rng: np.random.Generator) -> Tra
     noise = noise_draws(idata, problem)
     if len(noise) > 1:
         noise = noise[which].reshape(n_chains, kept, *noise.shape[1:])
-    y = measured(problem, rng.normal(mean, np.sqrt(variance + noise**2)))
+    normal = rng.standard_normal(shape)
+    if (lengths := length_draws(idata, problem)) is not None:
+        where = problem.measured.row, problem.measured.output
+        for table, s in zip(normal.reshape(-1, *shape[2:]), which, strict=True):
+            table[where] = problem.measured.colour(table[where], lengths[s % lengths.size])
+    y = measured(problem, mean + np.sqrt(variance + noise**2) * normal)
     group = dataset(problem, {"y": y}, {"y": observed_dims(problem)})
     return make_trace(groups_of(idata) | {"posterior_predictive": group})

@@ -12,16 +12,15 @@ from .._checks import Seed, count, fraction
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.checks import CHECKS
 from ..diagnostics.fit import Fit
-from ..emulator.kriging import Kriging
-from ..emulator.response import Simulator
-from ..emulator.study import Study
+from ..emulator.study import Emulator, Study, as_given
 from ..problem import InverseProblem
 from ..trace.draws import draws_of, posterior_of
 from ..trace.layout import dataset
-from .cases import case_table
+from .cases import case_position, case_table
 from .pointwise import pointwise_log_likelihood
 from .prediction import Prediction, draw_cases, predict, predict_case
 from .reweighting import reweight
+from .settings import chosen_settings
 from .summary import Summary, parameter_table
 
 
@@ -40,8 +39,8 @@ class Result(Fit):
     accuracy : diagnostics.Accuracy
         The emulator's estimated effect on the posterior; None without an emulator, or X.
     runs : DataFrame
-        A row per run, in order: inputs, conditions, outputs, `status`, `origin`, `message`,
-        `seconds` and `attempts`.
+        A row per run, in order: inputs, conditions, any `experiment`, outputs, `status`, `origin`,
+        `message`, `seconds` and `attempts`. A curve is an array in its cell.
     history : DataFrame
         By the number of good runs: the estimated `distance` and its `bound`, and `q2`.
     verification : DataFrame
@@ -56,13 +55,13 @@ class Result(Fit):
     def __init__(
         self,
         problem: InverseProblem,
-        emulator: Kriging | Simulator,
+        emulator: Emulator,
         idata: Trace,
         *,
         emulator_error: str = "joint",
     ) -> None:
         super().__init__(Study(problem, emulator, emulator_error), idata)
-        self.emulator = emulator if self.study.emulator is None else self.study.emulator
+        self.emulator = as_given(problem, fitted) if (fitted := self.study.emulators) else emulator
         self.emulator_error = emulator_error
         self.history = pd.DataFrame(columns=["distance", "bound", "q2"]).rename_axis("runs")
 
@@ -84,7 +83,7 @@ class Result(Fit):
         rng, problem = np.random.default_rng(random_seed), self.problem
         which = rng.integers(len(draws_of(self.idata, problem, "m")), size=count(size, "size"))
         x = draw_cases(self.idata, problem, which, 1, rng)[:, 0]
-        points = self.study.space.to_natural(self.study.points(x, self.study.conditions[0]))
+        points = self.study.natural(self.study.points(x, self.study.conditions[0]))
         return pd.DataFrame(
             points[:, : len(problem.input_names)], columns=list(problem.input_names)
         )
@@ -102,6 +101,8 @@ class Result(Fit):
         conditions: Any = None,
         *,
         case: Any = None,
+        along: Any = None,
+        experiment: Any = None,
         n_cases: int = 500,
         random_seed: Seed = None,
     ) -> Prediction:
@@ -111,11 +112,17 @@ class Result(Fit):
 
         With `case`, one of `problem.case_labels`, predict that observed case instead, from the
         posterior of its own inputs, and by default at its own conditions.
+
+        For curves, each row of `conditions` is predicted at the places `along`: by default at up to
+        200 of the grid, or where the `case` was measured. A table may instead have them in a column.
+        `experiment` is a label, and by default each that the `case` was in.
         """
         rng, n_cases = np.random.default_rng(random_seed), count(n_cases, "n_cases")
-        if case is not None:
-            return predict_case(self.draws, case, conditions, rng)
-        return predict(self.idata, self.study, conditions, n_cases, rng)
+        position = None if case is None else case_position(self.problem, case)
+        settings = chosen_settings(self.problem, conditions, along, experiment, position)
+        if position is not None:
+            return predict_case(self.draws, position, settings, rng)
+        return predict(self.idata, self.study, settings, n_cases, rng)
 
     def log_likelihood(self, *, random_seed: Seed = None) -> Trace:
         """The trace with a `log_likelihood` group for `az.loo`: log p(y_i | m, C) for each case.
@@ -129,7 +136,7 @@ class Result(Fit):
         return make_trace(groups_of(self.idata) | {"log_likelihood": group})
 
     def reweight(
-        self, simulator: Simulator, *, n_draws: int = 1000, random_seed: Seed = None
+        self, simulator: Emulator, *, n_draws: int = 1000, random_seed: Seed = None
     ) -> Trace:
         """Resample the trace to the posterior of a vectorised `simulator`, at `n_draws` × n runs.
 
@@ -147,7 +154,7 @@ class Result(Fit):
         return _restored(type(self), copy.deepcopy(self.__dict__, memo))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.study.emulator is not None:
+        if self.study.emulators:
             return _restored, (type(self), self.__dict__)
         try:  # plain pickle refuses a lambda or a local function
             return _restored, (type(self), cloudpickle.dumps(self.__dict__))

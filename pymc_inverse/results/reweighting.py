@@ -9,8 +9,8 @@ from ..emulator.response import MISS
 from ..emulator.study import MAX_DENSE_ROWS, Study
 from ..sampling.likelihood.exact import log_likelihood
 from ..sampling.target import Target
-from ..trace.draws import draws_of, evenly
-from ..trace.layout import THINNED
+from ..trace.draws import draws_of, evenly, length_draws
+from ..trace.layout import JOINT_RANK, THINNED
 from ..trace.noise import has_other_observations, noise_draws
 
 MIN_POSSIBLE = 30
@@ -29,7 +29,14 @@ def reweight(
             "idata was sampled for other observations than the problem's; give Result a problem "
             "with the values that the model observed."
         )
-    if emulated.joint and len(problem.observed) > MAX_DENSE_ROWS:
+    old, new = Target(emulated), Target(exact)
+    stats = groups_of(idata).get("sample_stats", xr.Dataset())
+    if old.joint and not old.dense and stats.attrs.get(JOINT_RANK) != 0:
+        raise ValueError(
+            "reweight cannot take the joint error of curves, experiments or a wide table; sample "
+            "with emulator_error='marginal', or pass the simulator to pmi.sample."
+        )
+    if old.dense and len(problem.observed) > MAX_DENSE_ROWS:
         raise ValueError(
             f"reweight takes joint error for up to {MAX_DENSE_ROWS} observations and there are "
             f"{len(problem.observed)}; pass the simulator to pmi.sample instead."
@@ -38,13 +45,12 @@ def reweight(
     some = evenly(len(X), n_draws)
     noise_sd = noise_draws(idata, problem, beside_X=True)
     noise_sd = np.broadcast_to(noise_sd, (len(X), *noise_sd.shape[1:]))
-    old, new, unscaled = Target(emulated), Target(exact), np.zeros(len(problem.output_names))
-    log_ratio = np.empty(some.size)
+    lengths, log_ratio = length_draws(idata, problem, beside_X=True), np.zeros(some.size)
     for at, s in enumerate(some):
         x = (X[s] - old.origin) / old.unit
-        old.set_noise(noise_sd[s])
-        new.set_noise(noise_sd[s])
-        log_ratio[at] = log_likelihood(new, x, unscaled) - log_likelihood(old, x, unscaled)
+        for sign, target in ((1, new), (-1, old)):
+            target.set_noise(noise_sd[s], None if lengths is None else lengths[s % lengths.size])
+            log_ratio[at] += sign * log_likelihood(target, x, np.zeros(target.n_outputs))
     # Draws at which the simulator is not finite have no weight, and no say in the tail's shape.
     possible, weights = log_ratio > -(MISS**2) / 4, np.zeros(some.size)
     if possible.sum() < min(MIN_POSSIBLE, some.size):

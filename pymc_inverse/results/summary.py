@@ -64,6 +64,8 @@ def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
     if problem.noise_prior is not None:
         noise = draws_of(idata, problem, "noise_sd")
         rows |= {f"noise_sd[{name}]": noise[:, j] for j, name in enumerate(problem.output_names)}
+    if problem.noise_length_prior is not None:
+        rows["noise_length"] = draws_of(idata, problem, "noise_length")
     columns = np.array(list(rows.values()))
     low, high = np.quantile(columns, [0.05, 0.95], axis=1)
     statistics = {"mean": columns.mean(axis=1), "sd": columns.std(axis=1), "5%": low, "95%": high}

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import Seed
 from .._compat import Trace, make_trace
-from ..emulator.response import Emulated
+from ..emulator.response import Exact
 from ..emulator.study import Study
 from ..trace.layout import (
     DIMS,
@@ -24,6 +24,7 @@ from ..trace.layout import (
     observed_dims,
 )
 from .chain import Chain
+from .likelihood.curve_rank import curves_left_out_at
 from .likelihood.low_rank import left_out_at
 from .moves import acceptances
 from .settings import Settings
@@ -46,9 +47,11 @@ TICK = 10  # draws per advance of the progress bar
 
 def _suits_threads(chain: Chain) -> bool:
     """Whether compiled calls last long enough to outweigh the wait for the interpreter's lock."""
-    if not isinstance(chain.target.response, Emulated):
+    if isinstance(chain.target.response, Exact):
         return False  # a user's function need not be safe in threads
-    return chain.cost > LONG_CALL * sum(move.share * move.calls() for move in chain.moves)
+    return chain.cost > LONG_CALL * len(chain.target.problem.parts) * sum(
+        move.share * move.calls() for move in chain.moves
+    )
 
 
 class Run:
@@ -62,7 +65,7 @@ class Run:
         start: list | None = None,
     ) -> None:
         self.problem, self.target = study.problem, Target(study)
-        self.joint = study.joint
+        self.left_out_at = curves_left_out_at if study.by_segment else left_out_at
         self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
         self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
         self.chains: list[Chain] = []
@@ -109,7 +112,7 @@ class Run:
         if self.start is None:
             return dispersed_state(target, rng)
         m, C = target.to_unit(*map(np.array, self.start[index % len(self.start)]))
-        return state_around(target, m, C, np.zeros(target.observed.shape[1]), rng)
+        return state_around(target, m, C, np.zeros(target.n_outputs), rng)
 
     def _first_draws(self) -> int:
         chain = self.chains[0]
@@ -151,7 +154,7 @@ class Run:
                     return
                 chain.advance(self.settings.sweeps)
                 state = chain.state
-                self.theta[index].append((state.m, state.C, state.log_noise))
+                self.theta[index].append((state.m, state.C, state.log_noise, chain.target.length))
                 self.stats[index].append(acceptances(chain.take_rates()))
                 if self.stride and draw % self.stride == 0:
                     self.x[index].append(state.x)
@@ -172,12 +175,14 @@ class Run:
         self.n_draws = draws
 
     def _parameters(self) -> dict[str, np.ndarray]:
-        m, C, log_noise = (
-            np.array([[t[k] for t in chain] for chain in self.theta]) for k in range(3)
+        m, C, log_noise, length = (
+            np.array([[t[k] for t in chain] for chain in self.theta]) for k in range(4)
         )
         values = dict(zip(("m", "C"), self.target.from_unit(m, C), strict=True))
         if self.problem.noise_prior is not None:
             values["noise_sd"] = self.problem.noise_prior.median * np.exp(log_noise)
+        if self.problem.noise_length_prior is not None:
+            values["noise_length"] = length
         return values
 
     def _monitored(self) -> dict[str, np.ndarray]:
@@ -202,8 +207,8 @@ class Run:
             for name in self.stats[0][0]
         }
         groups["sample_stats"] = dataset(problem, stats, dict.fromkeys(stats, ()))
-        if self.joint and not self.target.dense:
-            left_out = left_out_at(self.target, [chain.state for chain in self.chains])
+        if self.target.joint and not self.target.dense:
+            left_out = self.left_out_at(self.target, [chain.state for chain in self.chains])
             groups["sample_stats"].attrs |= {JOINT_RANK: self.target.rank, JOINT_LEFT_OUT: left_out}
         observed = {"y": measured(problem, problem.observed)}
         groups["observed_data"] = dataset(problem, observed, {"y": observed_dims(problem)})

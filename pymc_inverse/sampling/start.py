@@ -15,7 +15,7 @@ def dispersed_state(target: Target, rng: np.random.Generator) -> State:
     m = np.where((m > 0.05) & (m < 0.95), m, rng.uniform(0.1, 0.9, target.q))
     C = C * np.outer(*2 * [np.minimum(1, 0.4 / np.sqrt(np.diag(C)))])
     log_sd = np.zeros(1) if target.noise_log_sd is None else target.noise_log_sd
-    log_noise = log_sd * rng.standard_normal(target.observed.shape[1])
+    log_noise = log_sd * rng.standard_normal(target.n_outputs)
     return state_around(target, m, C, log_noise, rng)
 
 

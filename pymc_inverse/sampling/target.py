@@ -2,11 +2,12 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..emulator.error_basis import ErrorBasis
+from ..emulator.error_basis import CurveBasis, ErrorBasis
+from ..emulator.mapped import Mapped
 from ..emulator.predictor import Predictor
 from ..emulator.response import Emulated
 from ..emulator.study import Study
@@ -19,8 +20,8 @@ class State:
     x: np.ndarray  # (G, q), one row per case
     m: np.ndarray
     C: np.ndarray
-    log_noise: np.ndarray  # (p,): the logarithm of the factor on the target's noise_sd
-    weights: np.ndarray = field(default_factory=lambda: np.empty(0))  # (p, rank), of its basis
+    log_noise: np.ndarray  # (J,): the logarithm of the factor on the target's noise_sd
+    weights: np.ndarray = field(default_factory=lambda: np.empty(0))  # (J, rank), of its basis
 
 
 class Local(NamedTuple):
@@ -29,44 +30,67 @@ class Local(NamedTuple):
     mean: np.ndarray  # (n, p)
     variance: np.ndarray  # (n, p)
     slope: np.ndarray  # (n, p, q)
-    columns: np.ndarray  # (p, rank, n): the slope in the error's weights
+    columns: np.ndarray  # (J, rank, n, P): the slope in the error's weights
 
 
 class Target:
-    """The data with their rows sorted by case, the response, and the prior.
+    """The data as n sites with p = J P entries each, the response, and the prior.
 
-    The emulator's error is independent between rows, unless the target is `dense` or has a `basis`.
-    The *globals* are the unknowns that change every case's likelihood: the log-noise if it is
-    sampled, then the weights of the basis. Their priors are independent normals with mean 0.
+    The emulator's error is independent between entries, unless the target is `dense` or has a
+    `basis`. The *globals* are the unknowns that change every case's likelihood: the log-noise if it
+    is sampled, then the weights of the basis. Their priors are independent normals with mean 0.
+    A sampled `length` of the noise changes the sites themselves, so each chain has its own target.
     """
 
-    def __init__(self, study: Study) -> None:
-        problem = study.problem
-        self.dense, self.truncated = study.joint, problem.truncated
-        self.basis: ErrorBasis | None = None
+    def __init__(self, study: Study, seen: np.ndarray | None = None) -> None:
+        """Only the `seen` measurements count, if that is given."""
+        self.problem = problem = study.problem
+        self.dense, self.truncated = study.joint and not study.by_segment, problem.truncated
+        self.basis: ErrorBasis | CurveBasis | None = None
         self.q, self.n_cases = problem.varying.size, len(problem.case_labels)
         self.origin, self.unit = problem.input_box[0], np.ptp(problem.input_box, axis=0)
-        # Every other column is a constant of its row, a fixed input as much as a condition.
-        given = np.delete(np.arange(problem.lower.size), problem.varying)
-        self.response = study.response.rescaled(
+        self.make_sites = study.sites if seen is None else study.sites_of(seen)
+        self.rows = self.make_sites.rows
+        self.case = problem.case_index[self.rows]
+        self.first_row = np.searchsorted(self.case, np.arange(self.n_cases + 1))
+        self.joint = study.couples_sites
+
+        points = study.points(np.zeros((self.rows.size, self.q)), self.make_sites.conditions)
+        # Every other column is a constant of its site, a fixed input as much as a condition.
+        given = np.delete(np.arange(points.shape[1]), problem.varying)
+        self.conditions = points[:, given].copy()
+        self._change = (
             np.append(problem.varying, given),
             np.append(self.origin, np.zeros(given.size)),
             np.append(self.unit, np.ones(given.size)),
         )
-        self.rows = np.argsort(problem.case_index, kind="stable")
-        self.case = problem.case_index[self.rows]
-        self.first_row = np.searchsorted(self.case, np.arange(self.n_cases + 1))
-        self.observed = problem.observed[self.rows]
-        self.conditions = study.row_points(np.zeros((self.n_cases, self.q)))[
-            np.ix_(self.rows, given)
-        ]
-        self.set_noise(problem.noise_sd)
+        self.response: Any = None
+        self.set_data(problem.observed, problem.noise_sd, problem.noise_length)
         prior = problem.prior
         self.set_prior(prior.mu, prior.a, prior.scale, prior.nu)
         noise = problem.noise_prior
         self.noise_log_sd = None if noise is None else np.array(noise.log_sd)
+        self.length_prior = problem.noise_length_prior
 
-    def marginal(self, basis: ErrorBasis | None = None) -> "Target":
+    def set_data(self, observed: np.ndarray, noise_sd: np.ndarray, length: float | None) -> None:
+        """The first two as the problem has them."""
+        self.data, self.length = (observed, noise_sd), length
+        self.sites = sites = self.make_sites(observed, noise_sd, length)
+        self.observed, self.n_outputs = sites.observed, sites.n_outputs
+        if isinstance(self.response, Mapped) and isinstance(sites.response, Mapped):
+            self.response = sites.response.with_fields(self.response.fields)
+        elif not isinstance(self.response, Emulated):
+            self.response = sites.response.rescaled(*self._change)
+
+    def set_noise(self, noise_sd: np.ndarray, length: float | None = None) -> None:
+        self.set_data(self.data[0], noise_sd, length or self.length)
+
+    def with_length(self, length: float) -> "Target":
+        other = copy.copy(self)
+        other.set_data(*self.data, length)
+        return other
+
+    def marginal(self, basis: ErrorBasis | CurveBasis | None = None) -> "Target":
         """A copy whose error is independent, apart from any `basis`."""
         other = copy.copy(self)
         other.dense, other.basis = False, basis
@@ -83,7 +107,7 @@ class Target:
         if self.basis is None:
             return self
         other = self.marginal()
-        other.response = Emulated(self.basis.given(weights))
+        other.response = self.basis.response_given(self.response, weights)
         return other
 
     @property
@@ -101,7 +125,7 @@ class Target:
 
     @property
     def global_precision(self) -> np.ndarray:
-        weights = np.ones(self.rank * self.observed.shape[1])
+        weights = np.ones(self.rank * self.n_outputs)
         return weights if self.noise_log_sd is None else np.append(self.noise_log_sd**-2.0, weights)
 
     def globals_of(self, state: State) -> np.ndarray:
@@ -109,11 +133,8 @@ class Target:
 
     def split_globals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-noise and the weights."""
-        p, first = self.observed.shape[1], self.n_free_noise
+        p, first = self.n_outputs, self.n_free_noise
         return values[:first] if first else np.zeros(p), values[first:].reshape(p, -1)
-
-    def set_noise(self, noise_sd: np.ndarray) -> None:
-        self._noise_variance = np.broadcast_to(noise_sd, self.observed.shape)[self.rows] ** 2
 
     def set_prior(self, mu: np.ndarray, a: float, scale: np.ndarray, nu: float) -> None:
         mu, scale = self.to_unit(mu, scale)
@@ -131,8 +152,14 @@ class Target:
 
     def noise_variance(self, log_noise: np.ndarray) -> np.ndarray:
         if self.noise_log_sd is None:
-            return self._noise_variance
-        return self._noise_variance * np.exp(2 * log_noise)
+            return self.sites.noise
+        return self.sites.noise * np.exp(2 * log_noise).repeat(
+            self.observed.shape[1] // log_noise.size
+        )
+
+    def by_output(self, entries: np.ndarray) -> np.ndarray:
+        """From (n, p, ...) to (J, n, P, ...)."""
+        return entries.reshape(len(entries), self.n_outputs, -1, *entries.shape[2:]).swapaxes(0, 1)
 
     def precision(self, variance: np.ndarray, log_noise: np.ndarray) -> np.ndarray:
         """Of each measurement, (n, p), with this error of the response; 0 if it was not made."""
@@ -143,10 +170,15 @@ class Target:
         return np.add.reduceat(rows, self.first_row[:-1])
 
     def linearise(self, state: State) -> Local:
-        points, (n, p) = self.points_at(state.x), self.observed.shape
+        points = self.points_at(state.x)
         mean, variance, slope, _ = self.given(state.weights).response.linearise(points)
-        columns = np.empty((p, 0, n)) if self.basis is None else self.basis.columns_at(points)
-        return Local(mean, variance, slope[..., : self.q], columns)
+        return Local(mean, variance, slope[..., : self.q], self.columns_at(points))
+
+    def columns_at(self, points: np.ndarray) -> np.ndarray:
+        if self.basis is None:
+            size = self.n_outputs
+            return np.empty((size, 0, len(points), self.observed.shape[1] // size))
+        return self.basis.columns(self.response, points)
 
     def rows_given(self, log_noise: np.ndarray) -> Rows:
         noise = self.noise_variance(log_noise)

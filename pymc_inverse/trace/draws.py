@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of
+from ..emulator.sites import Sites, Source, sources_of
 from ..emulator.study import Study
 from ..problem import InverseProblem
 from .layout import THINNED
@@ -60,6 +62,17 @@ def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:
     return np.broadcast_to(np.median(noise_draws(idata, problem), axis=0), problem.observed.shape)
 
 
+def length_draws(
+    idata: Trace, problem: InverseProblem, beside_X: bool = False
+) -> np.ndarray | None:
+    """Of the noise's length: one for each draw, or one in all if it is known; None without one."""
+    if problem.noise_length is None:
+        return None
+    if problem.noise_length_prior is None:
+        return np.array([problem.noise_length])
+    return draws_of(idata, problem, "noise_length", beside_X)
+
+
 @dataclass(frozen=True)
 class Draws:
     """A trace's draws, chains stacked, and what is derived from them alone."""
@@ -84,22 +97,41 @@ class Draws:
         return draws_of(self.idata, self.problem, "X")
 
     @cached_property
-    def noise_variance(self) -> np.ndarray:
-        """(n, p); infinite where nothing was measured, which then weighs nothing."""
-        noise = noise_of(self.idata, self.problem) ** 2
-        return np.where(np.isnan(self.problem.observed), np.inf, noise)
+    def noise_sd(self) -> np.ndarray:
+        return noise_of(self.idata, self.problem)
 
     @cached_property
-    def output_weight(self) -> np.ndarray:
-        """(p,): what makes the outputs' variances comparable, whatever their units."""
-        return (1 / self.noise_variance).mean(axis=0)
+    def noise_length(self) -> float | None:
+        lengths = length_draws(self.idata, self.problem)
+        return None if lengths is None else float(np.median(lengths))
 
-    def some_inputs(self, n_points: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of X, (S, cases, q), that give about `n_points` points over all the rows."""
-        size = min(max(n_points // len(self.problem.observed), 1), len(self.X))
-        return self.X[rng.choice(len(self.X), size, replace=False)]
+    @cached_property
+    def sites(self) -> Sites:
+        """At the posterior median of the noise."""
+        return self.study.sites(self.problem.observed, self.noise_sd, self.noise_length)
 
-    def natural_points(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """At most `size` posterior draws of (X_i, d_i) in natural units, in random order."""
-        points = self.study.row_points(self.some_inputs(2 * size, rng))
-        return self.study.space.to_natural(rng.permutation(np.concatenate(points))[:size])
+    @cached_property
+    def sources(self) -> list[Source]:
+        return sources_of(self.sites.response, self.sites.rows.size)
+
+    def some_inputs(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """From 1 to `size` draws of X: (S, cases, q)."""
+        return self.X[rng.choice(len(self.X), np.clip(size, 1, len(self.X)), replace=False)]
+
+    def site_points(self, X: np.ndarray, which: Any = slice(None)) -> np.ndarray:
+        """Pair the cases' inputs (..., cases, q) with `which` sites: (..., sites, columns)."""
+        sites = self.study.sites
+        case = self.problem.case_index[sites.rows[which]]
+        return self.study.points(X[..., case, :], sites.conditions[which])
+
+    def natural_points(
+        self, size: int, rng: np.random.Generator, part: int | None = None
+    ) -> np.ndarray:
+        """At most `size` posterior draws of (X_i, d_i), in natural units and in random order.
+
+        They are those of all experiments, or of the one at the position `part`.
+        """
+        experiment = self.problem.experiment_index[self.study.sites.rows]
+        which = np.flatnonzero(experiment >= 0 if part is None else experiment == part)
+        points = self.site_points(self.some_inputs(2 * size // which.size, rng), which)
+        return self.study.natural(rng.permutation(np.concatenate(points))[:size])

@@ -1,5 +1,6 @@
 """The layout of a trace: its variables and their dimensions."""
 
+from collections.abc import Callable, Container, Iterable
 from types import ModuleType
 from typing import Any
 
@@ -22,6 +23,7 @@ DIMS = {
     "corr": ("input", "input_bis"),
     "X": ("case", "input"),
     "noise_sd": ("output",),
+    "noise_length": (),
     "median_natural": ("input",),
     "mean_natural": ("input",),
     "sd_natural": ("input",),
@@ -29,20 +31,21 @@ DIMS = {
 }
 
 
-def coords_of(problem: InverseProblem) -> dict[str, list]:
-    coords = {
-        "input": list(problem.varying_names),
-        "input_bis": list(problem.varying_names),
-        "output": list(problem.output_names),
-        "observation": problem.observation_labels.tolist(),
-        "case": problem.case_labels.tolist(),
+def coords_of(problem: InverseProblem, dims: Container[str] | None = None) -> dict[str, list]:
+    """The labels along each dimension, or along those of `dims`."""
+    labels: dict[str, Callable[[], Iterable]] = {
+        "input": lambda: problem.varying_names,
+        "input_bis": lambda: problem.varying_names,
+        "output": lambda: problem.output_names,
+        "observation": problem.observation_labels.tolist,
+        "case": problem.case_labels.tolist,
     }
     if observed_dims(problem) == ("measurement",):
-        coords["measurement"] = [
+        labels["measurement"] = lambda: (
             f"{problem.output_names[j]}[{problem.observation_labels[i]}]"
             for i, j in np.argwhere(~np.isnan(problem.observed))
-        ]
-    return coords
+        )
+    return {dim: list(make()) for dim, make in labels.items() if dims is None or dim in dims}
 
 
 def observed_dims(problem: InverseProblem) -> tuple[str, ...]:
@@ -81,7 +84,7 @@ def dataset(
         for name, array in arrays.items()
     }
     data = xr.Dataset(variables, attrs={"inference_library": "pymc_inverse"})
-    coords = coords_of(problem)
+    coords = coords_of(problem, data.sizes)
     return data.assign_coords(
         {
             dim: pd.Index(coords.get(str(dim), range(size))).to_numpy()

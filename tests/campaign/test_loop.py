@@ -77,7 +77,6 @@ def test_tolerance_stops_early_and_verification_is_stored():
         ({"sample_kwargs": {"nuts": 2}}, "sample_kwargs='nuts'"),
         ({"sample_kwargs": {"chains": 0}}, "chains=0"),
         ({"n_workers": 2}, "needs an executor"),
-        ({"problem": curved_problem(n=501)}, "limited to 500"),
     ],
 )
 def test_bad_input_costs_no_run(options, message):

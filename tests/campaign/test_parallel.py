@@ -41,7 +41,7 @@ def test_workers_are_refilled_while_one_run_drags_on():
 
 
 def test_a_run_is_stored_while_the_emulator_is_being_fitted(tmp_path, monkeypatch):
-    fitting, slow, fit, statuses = threading.Event(), [], planning.Planner.fit, []
+    fitting, slow, fit, statuses = threading.Event(), [], planning.Planner.emulator, []
 
     def simulator(x, d):
         slow.append(x)
@@ -59,7 +59,7 @@ def test_a_run_is_stored_while_the_emulator_is_being_fitted(tmp_path, monkeypatc
                 threading.Event().wait(0.1)
         return fit(self, records)
 
-    monkeypatch.setattr(planning.Planner, "fit", watched_fit)
+    monkeypatch.setattr(planning.Planner, "emulator", watched_fit)
     with ThreadPoolExecutor(2) as executor:
         pmi.calibrate(PROBLEM, simulator, executor=executor, directory=tmp_path, **OPTIONS)
     assert statuses == ["done"] * 6

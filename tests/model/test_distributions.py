@@ -168,6 +168,6 @@ def test_unsuitable_emulators(emulator, error, message):
 
 
 def test_joint_error_is_refused_beyond_its_limit():
-    problem = curved_problem(n=501)
-    with pytest.raises(ValueError, match=r"limited to 500.*'marginal'"):
+    problem = curved_problem(n=2001)
+    with pytest.raises(ValueError, match=r"limited to 2000.*'marginal'"):
         pmi.build_model(problem, emulate(problem, curved, 8))

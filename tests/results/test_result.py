@@ -40,6 +40,8 @@ def theta(result):
 
 
 def test_predictions_against_the_closed_form(result):
+    # The closed form has no emulator's error, which is not negligible this far from the data.
+    result = pmi.Result(result.problem, line, result.idata)
     (m, sd), prediction = theta(result), result.predict([1.5, 3], random_seed=0)
     chances = stats.norm.sf(7, 3 * m, 3 * sd)
     row = prediction.exceedance(7).loc[3, "y"]

@@ -125,10 +125,10 @@ def test_trajectories_steered_by_a_thinned_emulator(error):
         return np.stack([np.exp(x[..., 0]) + x[..., 1] * x[..., 2], np.sin(x.sum(axis=-1))], -1)
 
     problem = pmi.InverseProblem(
-        rng.normal(simulator(rng.normal(0.5, 0.1, (20, 4)), None), 0.05),
+        rng.normal(simulator(rng.normal(0.5, 0.1, (20, 5)), None), 0.05),
         noise_sd=0.05,
-        bounds={f"x{k}": (0, 1) for k in range(4)},
-        prior=pmi.NIWPrior.from_expert([0.5] * 4, [0.1] * 4, a=3),
+        bounds={f"x{k}": (0, 1) for k in range(5)},
+        prior=pmi.NIWPrior.from_expert([0.5] * 5, [0.1] * 5, a=3),
     )
     study = Study(problem, emulate(problem, simulator, 100), error)
     run = Run(study, Settings(), 1)
@@ -182,6 +182,7 @@ def test_threads_do_not_change_the_draws(monkeypatch):
         advance(chain, sweeps)
 
     monkeypatch.setattr(Chain, "advance", watched)
+    monkeypatch.setattr("pymc_inverse.sampling.run.LONG_CALL", 0)
     emulator, options = emulate(problem, curved, 10), {"tune": 0, "sweeps": 50, "max_draws": 50}
     one, two = (pmi.sample(problem, emulator, cores=k, **options, **OPTIONS) for k in (1, 2))
     np.testing.assert_array_equal(one.posterior["X"], two.posterior["X"])

@@ -27,9 +27,7 @@ def setting(request):
     )
     model = pmi.build_model(problem, emulate(problem, curved, 8), emulator_error=request.param)
     binding, compiled = Binding(model), model.compile_logp(jacobian=False, mode=INTERPRETED)
-    binding.read(
-        point := {"C_covariance__": np.zeros(3), "m": M, "X_box__": np.zeros((4, 2))}, True
-    )
+    binding.read(point := {"C_covariance__": np.zeros(3), "m": M, "X_box__": np.zeros((4, 2))})
     return binding.target, lambda m, C, x: compiled(binding.write(point, m, C, x))
 
 

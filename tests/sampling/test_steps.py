@@ -97,7 +97,7 @@ def test_every_move_sees_the_current_noise():
     with pm.Model() as model:
         by_hand(noise_sd=pm.HalfNormal("noise_sd", 0.1), emulator=emulate(PROBLEM, curved, 30))
         step, point = pmi.LatentStep(rng=0), model.initial_point()
-    for noise_sd in np.linspace(0.05, 0.08, 60):
+    for noise_sd in np.linspace(0.05, 0.08, 130):
         point, _ = step.step(point | {"noise_sd_log__": np.log(np.array(noise_sd))})
     target = step.chain.target
     assert target.dense

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.stats import qmc
 
 from ...emulator.fitting import JITTER
 from ...emulator.predictor import Predictor, coordinates, covariance_of, expand, signed, variance_of
-from ...emulator.study import Study
+from ...emulator.sites import Source
 from ...problem import InverseProblem
 from ...trace.draws import Draws
 
@@ -25,22 +26,69 @@ class Criterion:
 
 @dataclass(frozen=True)
 class Context:
-    draws: Draws
-    fitted: Predictor  # the emulator behind the trace
-    predictor: Predictor  # the same, told that the pending runs will give its own predictions
-    nugget: np.ndarray
-    rng: np.random.Generator
+    """One experiment, of which there is just one in most problems.
 
-    @property
-    def study(self) -> Study:
-        return self.draws.study
+    Its n sites have P entries for each of J outputs, and points have no further columns.
+    """
+
+    draws: Draws
+    part: int
+    # The kernels of its emulator, told that the pending runs will give its own predictions.
+    predictor: Predictor
+    nugget: np.ndarray
+    box: tuple[np.ndarray, np.ndarray]  # on the working scale
+    rng: np.random.Generator
 
     @property
     def problem(self) -> InverseProblem:
         return self.draws.problem
 
+    @property
+    def source(self) -> Source:
+        return self.draws.sources[self.part]
+
+    @property
+    def case(self) -> np.ndarray:
+        return self.problem.case_index[self.draws.sites.rows[self.source.sites]]
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """(n, J, P): each entry's error variance over its kernel's."""
+        return (self.source.root**2).sum(axis=-1)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """(n, J): what turns a kernel's variance into the error's, in units of the noise."""
+        precision = self.draws.sites.precision[self.source.sites]
+        return (self.load * precision.reshape(self.load.shape)).sum(axis=-1)
+
+    @property
+    def output_weight(self) -> np.ndarray:
+        return self.weight.sum(axis=0)
+
+    @property
+    def data(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries, (n, J P), and their noise's variance; infinite if they were not measured."""
+        observed, noise = (
+            v[self.source.sites] for v in (self.draws.sites.observed, self.draws.sites.noise)
+        )
+        return observed, np.where(np.isnan(observed), np.inf, noise)
+
+    def points(self, X: np.ndarray) -> np.ndarray:
+        """From (..., cases, q) to (..., n, columns)."""
+        return self.draws.site_points(X, self.source.sites)[..., : self.box[0].size]
+
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the entries, (..., n, J P), at points (..., n, columns), by the trace's emulator."""
+        sites = self.draws.sites
+        further = sites.conditions[self.source.sites, len(self.problem.condition_names) :]
+        further = np.broadcast_to(further, (*points.shape[:-1], further.shape[1]))
+        whole = np.concatenate([points, further], axis=-1)
+        mean, variance = sites.response.moments(whole.reshape(-1, whole.shape[-1]))
+        return mean.reshape(*points.shape[:-1], -1), variance.reshape(*points.shape[:-1], -1)
+
     def box_points(self, size: int) -> np.ndarray:
-        low, high = self.study.space.working_box
+        low, high = self.box
         return low + (high - low) * qmc.Sobol(low.size, rng=self.rng).random(size)
 
     @property
@@ -72,5 +120,5 @@ class Nodes:
 
     def removed(self, candidates: np.ndarray) -> np.ndarray:
         """The variance removed, (nodes, B), summed over the outputs in units of their noise."""
-        pairs = zip(self.context.draws.output_weight, self.shifts(candidates), strict=True)
+        pairs = zip(self.context.output_weight, self.shifts(candidates), strict=True)
         return np.sum([weight * shift**2 for weight, shift in pairs], axis=0)

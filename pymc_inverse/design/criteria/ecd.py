@@ -11,7 +11,7 @@ from ..._checks import choice, count
 from ..._compiled import compiled
 from ..._compiled.lanes import LANES, load, store
 from ..._compiled.numerics import exp_negative, padded
-from ...emulator.predictor import Predictor, moments
+from ...emulator.predictor import moments
 from ...trace.draws import evenly
 from .context import Context, Criterion, Nodes, Scorer
 from .divergence import neighbour_divergence, niw_divergence
@@ -47,24 +47,31 @@ class ECD(Criterion):
 
     def scorer(self, context: Context) -> Scorer:
         problem, rng = context.problem, context.rng
-        (n, p), unit = problem.observed.shape, np.ptp(problem.input_box, axis=0)
-        X = _sorted(context.draws.some_inputs(max(N_NODES, MIN_PARTICLES * n), rng), unit)
-        points = context.study.row_points(X).transpose(1, 0, 2).reshape(n * len(X), -1).copy()
-        nodes, noise = Nodes(context, points), context.draws.noise_variance.T[:, :, None]
-
-        def terms(predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
-            mean, variance = (v.T.reshape(p, n, -1) for v in moments(predictor, points))
-            return (problem.observed.T[:, :, None] - mean).copy(), (variance + noise).copy()
+        (observed, noise), case, load = context.data, context.case, context.load
+        (n, p), unit = observed.shape, np.ptp(problem.input_box, axis=0)
+        n_sites = context.draws.sites.rows.size
+        X = _sorted(context.draws.some_inputs(max(N_NODES // n_sites, MIN_PARTICLES), rng), unit)
+        by_particle = context.points(X)
+        points = by_particle.swapaxes(0, 1).reshape(n * len(X), -1).copy()
+        nodes, noise = Nodes(context, points), noise.T.copy()
+        mean, variance = (v.T for v in context.moments(by_particle))
+        gap, variance = (observed.T[..., None] - mean).copy(), variance + noise[..., None]
 
         # Undo the likelihood that the particles were drawn with, and condition on one (m, C).
-        gap, variance = terms(context.fitted)
         log_weight = _conditioning(context, X, unit)
-        np.add.at(
-            log_weight, problem.case_index, np.nansum(gap**2 / variance + np.log(variance), 0) / 2
+        np.add.at(log_weight, case, np.nansum(gap**2 / variance + np.log(variance), 0) / 2)
+        sd = np.sqrt(load).transpose(1, 2, 0)[..., None]  # (J, P, n, 1)
+        spread = moments(context.predictor, points)[1].T.reshape(-1, 1, n, len(X))
+        variance = ((sd**2 * spread).reshape(gap.shape) + noise[..., None]).copy()
+
+        # An imagined run gives each coefficient a level, and so each entry.
+        root, levels = (
+            context.source.root,
+            ndtri((np.arange(self.n_fantasies) + 0.5) / self.n_fantasies),
         )
-        gap, variance = terms(context.predictor)
-        levels = ndtri((np.arange(self.n_fantasies) + 0.5) / self.n_fantasies)
-        fantasies = rng.permuted(np.tile(levels / levels.std(), (p, 1)), axis=1).T.copy()
+        shape = root.shape[1], root.shape[3], 1
+        levels = rng.permuted(np.tile(levels / levels.std(), shape), axis=-1)
+        fantasies = (root @ levels / np.sqrt(load + 1e-300)[..., None]).reshape(n, p, -1).T.copy()
         uniform = np.sort(
             (np.arange(N_REPLICATES) + rng.random((X.shape[1], N_REPLICATES))) / N_REPLICATES
         )
@@ -76,10 +83,10 @@ class ECD(Criterion):
             total, square = _statistics(
                 x,
                 log_weight,
-                problem.case_index,
+                case,
                 gap,
                 variance,
-                noise[..., 0].copy(),
+                noise,
                 shifts,
                 fantasies,
                 uniform,
@@ -96,6 +103,7 @@ class ECD(Criterion):
             gains = []
             for block in np.array_split(candidates, -(-len(candidates) * gap.size // 2**22)):
                 shifts = np.array(list(nodes.shifts(block))).transpose(2, 0, 1)
+                shifts = sd * shifts.reshape(len(block), -1, 1, n, len(X))
                 gains.append(divergence(*laws(shifts.reshape(-1, *gap.shape).copy())).mean(axis=1))
             return np.concatenate(gains).clip(0)
 
@@ -177,7 +185,7 @@ def _statistics(
                     left[c] = 1 / max(variance[j, i, c] - shift[c] ** 2, noise[j, i])
                     offset[c] = np.log(left[c])
                 for f in range(n_fantasies):
-                    row, level = weight[f, case[i]], fantasies[f, j]
+                    row, level = weight[f, case[i]], fantasies[f, j, i]
                     for c in range(size):
                         row[c] += 0.5 * (
                             offset[c] - left[c] * (gap[j, i, c] - level * shift[c]) ** 2

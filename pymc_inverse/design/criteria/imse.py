@@ -25,12 +25,12 @@ class MMSE(Criterion):
 
     def scorer(self, context: Context) -> Scorer:
         # The variance peaks on the boundary, which a uniform sample never touches.
-        low, high = context.study.space.working_box
+        low, high = context.box
         points = np.clip(
             low + 1.2 * (context.box_points(N_NODES) - low) - 0.1 * (high - low), low, high
         )
         nodes = Nodes(context, points)
-        before = moments(context.predictor, points)[1] @ context.draws.output_weight
+        before = moments(context.predictor, points)[1] @ context.output_weight
         return lambda candidates: (
             before.max() - (before[:, None] - nodes.removed(candidates)).max(0)
         )

@@ -14,11 +14,11 @@ class PosteriorIMSE(Criterion):
     """Minimise the emulator's variance, in units of the noise, at posterior draws of (X_i, d_i)."""
 
     def scorer(self, context: Context) -> Scorer:
-        X = context.draws.some_inputs(N_NODES, context.rng)
-        points = context.study.row_points(X).reshape(-1, len(context.problem.lower))
-        weight = np.tile(1 / context.draws.noise_variance, (len(X), 1))
+        X = context.draws.some_inputs(N_NODES // len(context.weight), context.rng)
+        points = np.concatenate(context.points(X))
+        weight = np.tile(context.weight, (len(X), 1))
         keep = context.rng.permutation(len(points))[: 2 * N_NODES]
-        nodes, weight = Nodes(context, points[keep]), weight[keep] / keep.size
+        nodes, weight = Nodes(context, points[keep]), weight[keep] * len(context.weight) / keep.size
 
         def score(candidates: np.ndarray) -> np.ndarray:
             pairs = zip(weight.T, nodes.shifts(candidates), strict=True)

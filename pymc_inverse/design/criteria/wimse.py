@@ -41,9 +41,7 @@ class WIMSE(Criterion):
         picks = np.searchsorted(share, (np.arange(N_NODES) + 0.5) / N_NODES)
         kept, counts = np.unique(picks, return_counts=True)
         nodes = Nodes(context, points[kept])
-        before = (moments(context.predictor, points[kept])[1] @ context.draws.output_weight)[
-            :, None
-        ]
+        before = (moments(context.predictor, points[kept])[1] @ context.output_weight)[:, None]
 
         def score(candidates: np.ndarray) -> np.ndarray:
             after = np.maximum(before - nodes.removed(candidates), 0)
@@ -54,25 +52,28 @@ class WIMSE(Criterion):
 
 def mixture_weight(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points, the log-weight there, and the log-density that they were drawn from."""
-    problem, n = context.problem, len(context.problem.observed)
+    problem, n = context.problem, len(context.case)
     base, log_population, log_density = _sample(context, int(np.clip(2**17 // n, 32, N_NODES)))
     x = base[:, None, problem.varying].repeat(len(problem.case_labels), axis=1)
-    points = context.study.row_points(x)
-    rows = _log_likelihood(context, points.reshape(-1, base.shape[1]), n)
-    cases = np.zeros((len(base), len(problem.case_labels)))
-    np.add.at(cases.T, problem.case_index, rows.T)
+    points, (own, case) = context.points(x), np.unique(context.case, return_inverse=True)
+    cases = np.zeros((len(base), own.size))
+    np.add.at(cases.T, case, _log_likelihood(context, points).T)
     cases += log_population[:, None]
     cases -= logsumexp(cases - log_density[:, None], axis=0)
     # Rows with equal conditions share a slice of the box, on which their densities add up.
-    _, first, which = np.unique(problem.conditions, axis=0, return_index=True, return_inverse=True)
+    conditions = points[0, :, len(problem.input_names) :]
+    _, first, which = np.unique(conditions, axis=0, return_index=True, return_inverse=True)
     slices = np.full((len(base), first.size), -np.inf)
-    np.logaddexp.at(slices.T, which.ravel(), cases.T[problem.case_index])
+    np.logaddexp.at(slices.T, which.ravel(), cases.T[case])
     return points[:, first].reshape(slices.size, -1), slices.ravel(), log_density.repeat(first.size)
 
 
 def product_weight(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points, log_population, log_density = _sample(context, N_NODES)
-    rows = _log_likelihood(context, points, 1)
+    blocks = np.array_split(points, -(-len(points) * len(context.case) // 2**17))
+    rows = np.concatenate(
+        [_log_likelihood(context, block[:, None].repeat(len(context.case), 1)) for block in blocks]
+    )
     return points, (rows + log_population[:, None]).sum(axis=1), log_density
 
 
@@ -90,11 +91,8 @@ def _sample(context: Context, size: int) -> tuple[np.ndarray, np.ndarray, np.nda
     return points, log_population, np.logaddexp(log_population, 0)
 
 
-def _log_likelihood(context: Context, points: np.ndarray, per_x: int) -> np.ndarray:
-    """Each row's log-likelihood, (len(points) / per_x, n); an x has one point, or one per row."""
-    observed = context.problem.observed
-    mean, variance = (
-        v.reshape(-1, per_x, observed.shape[1]) for v in moments(context.fitted, points)
-    )
-    total = variance + context.draws.noise_variance
+def _log_likelihood(context: Context, points: np.ndarray) -> np.ndarray:
+    """Of each site at its own point: from (B, n, columns) to (B, n)."""
+    (observed, noise), (mean, variance) = context.data, context.moments(points)
+    total = variance + noise
     return -0.5 * np.nansum((observed - mean) ** 2 / total + np.log(total), axis=-1)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...emulator.screening import describe, doubtful, listing
+from ...emulator.screening import describe, doubtful, in_short, listing
+from ...problem.runs import outputs_of, rows_of
 from ..accuracy import GOOD_ENOUGH
 from ..fit import Finding, Fit
 
@@ -17,16 +18,16 @@ def check(fit: Fit) -> list[Finding]:
 
 def _likely_cause(fit: Fit) -> str:
     """Name the runs that stand out, though not enough to be called failures."""
-    problem, runs = fit.problem, fit.runs[fit.runs["status"] == "done"]
-    points, outputs = (
-        runs[list(names)].to_numpy() for names in (problem.point_names, problem.output_names)
-    )
-    odd = doubtful(problem, outputs)
-    named = [
-        f"run {runs.index[k]}, {describe(problem, points[k], outputs[k], odd[k])}"
-        for k in np.flatnonzero(odd.any(axis=1))
-    ]
-    if not named or len(named) == len(runs):
+    good, named = fit.runs[fit.runs["status"] == "done"], []
+    for e, (part, emulator) in enumerate(zip(fit.problem.parts, fit.study.emulators, strict=True)):
+        runs = rows_of(good, fit.problem, e)
+        points = runs[list(part.point_names)].to_numpy()
+        odd = doubtful(part, outputs := in_short(part, outputs_of(runs, part), emulator))
+        named += [
+            f"run {runs.index[k]}, {describe(part, points[k], outputs[k], odd[k])}"
+            for k in np.flatnonzero(odd.any(axis=1))
+        ]
+    if not named or len(named) == len(good):
         return ""
     return (
         f" These runs are unlike any observation: {listing(named, 3)}. If they failed, list such "

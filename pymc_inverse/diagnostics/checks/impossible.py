@@ -12,7 +12,7 @@ N_POINTS, N_STATES = 4000, 8
 
 def check(fit: Fit) -> list[Finding]:
     study, problem, rng = fit.study, fit.problem, np.random.default_rng(0)
-    if study.emulator is not None:
+    if study.emulators:
         return []
     which = rng.integers(len(fit.draws.m), size=N_POINTS)
     x = draw_within(fit.draws.m[which], fit.draws.C[which], *problem.input_box, rng)
@@ -26,7 +26,7 @@ def check(fit: Fit) -> list[Finding]:
         return [Finding(False, f"{text}, and some draws of X lie there; {cure}.")]
     if failed.mean() < MAX_IMPOSSIBLE:
         return [Finding(True, f"{text}; those inputs are taken as impossible.")]
-    example = study.space.to_natural(points[failed][0])
+    example = study.natural(points[failed][0])
     where = ", ".join(f"{k} = {v:.4g}" for k, v in zip(problem.point_names, example, strict=True))
     text += (
         f", as at {where}. Those inputs are taken as impossible, so m and sd describe only the "

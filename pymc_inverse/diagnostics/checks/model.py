@@ -5,7 +5,7 @@ import numpy as np
 from ..fit import Finding, Fit
 from ..residuals import Verdict
 from ..residuals.wording import listed
-from . import noise_size, outliers, patterns, shape, spread
+from . import noise_size, outliers, patterns, serial, shape, spread
 
 # An objection with a smaller p-value is worth a warning.
 SERIOUS = 0.005
@@ -13,6 +13,7 @@ SERIOUS = 0.005
 JUDGES = {
     "outliers": outliers.judge,
     "noise": noise_size.judge,
+    "correlation": serial.judge,
     "pattern": patterns.judge,
     "spread": spread.judge,
     "shape": shape.judge,
@@ -25,6 +26,9 @@ def verdicts(fit: Fit) -> dict[str, Verdict]:
     """Those of the checks that apply."""
     with np.errstate(all="ignore"):
         found = {name: one for name, judge in JUDGES.items() if (one := judge(fit.residuals))}
+    if "correlation" in found and not found["correlation"].fine:
+        # The other tests count each row as fresh evidence.
+        found = {name: found[name] for name in ("noise", "correlation") if name in found}
     for name, causes in EXPLAINED_BY.items():
         objections = [found[c].p_value for c in causes if c in found and not found[c].fine]
         if name in found and min(objections, default=1) < max(found[name].p_value, SERIOUS):

@@ -28,6 +28,5 @@ def _set_aside(fit: Fit) -> list[Finding]:
 
 def _fitted(fit: Fit) -> list[Finding]:
     """The runs that the user's own emulator should have left out."""
-    emulator = fit.study.emulator
-    text = "" if emulator is None else objection(fit.problem, emulator)
+    text = objection(fit.problem, fit.study.emulators)
     return [Finding(False, text)] if text else []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...trace.draws import Draws, has_inputs, noise_of
+from ...trace.draws import Draws, has_inputs
 from ...trace.noise import noise_draws
 from .inputs import draw_inputs
 from .replicates import Replicates
@@ -46,18 +46,18 @@ class Residuals:
         noise_known = len(noise_draws(draws.idata, problem)) == 1
         self.refit = Refit(start, problem.prior, CutOff.of(problem, start, rng), noise_known)
 
-        noise = noise_of(draws.idata, problem) ** 2
+        noise, length = draws.noise_sd**2, draws.noise_length
         traced = has_inputs(draws.idata)
-        x = draws.X[-1] if traced else draw_inputs(study, start, noise, measured, rng)
-        tangents = Tangents.at(study, x, noise, measured)
+        x = draws.X[-1] if traced else draw_inputs(study, start, noise, length, measured, rng)
+        tangents = Tangents.at(study, x, noise, measured, length)
         self.outliers, kept = screen(study, self.refit(tangents), self.refit)
         self.emulator_share = emulator_share(kept)
 
         start = start._replace(noise_factor=kept.parameters.noise_factor)
         if self.outliers:
             start = kept.parameters._replace(m=_corrected(start.m, kept))
-            x = draw_inputs(study, start, noise, kept.used, rng)
-            tangents = Tangents.at(study, x, noise, kept.used)
+            x = draw_inputs(study, start, noise, length, kept.used, rng)
+            tangents = Tangents.at(study, x, noise, kept.used, length)
         anchored = self.refit._replace(start=start, moves_m=False)
         joint = study.joint and traced and not self.outliers
         self.split = without_shared_error(study, tangents, anchored, joint, rng)

@@ -26,9 +26,11 @@ class Axis(NamedTuple):
 def axes_of(problem: InverseProblem) -> list[Axis]:
     """The order is left out if the rows were sorted, by a condition or by what was observed."""
     order = np.arange(len(problem.observed), dtype=float)
-    columns = zip(problem.condition_names, problem.conditions.T, strict=True)
-    axes = [Axis(name, column) for name, column in columns if np.ptp(column) > 0]
-    for column in (*problem.conditions.T, *problem.observed.T):
+    columns = dict(zip(problem.condition_names, problem.conditions.T, strict=True))
+    if problem.along is not None:
+        columns = {str(problem.along_name): problem.along} | columns
+    axes = [Axis(name, column) for name, column in columns.items() if np.ptp(column) > 0]
+    for column in (*columns.values(), *problem.observed.T):
         ranks = positions(column[~np.isnan(column)])
         if np.ptp(ranks) > 0 and abs(np.corrcoef(ranks, order[: ranks.size])[0, 1]) > SAME_ORDER:
             return axes

@@ -15,14 +15,15 @@ def draw_inputs(
     study: Study,
     parameters: Parameters,
     noise: np.ndarray,
+    length: float | None,
     used: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(cases, q), given the parameters and the `used` measurements, by importance resampling."""
-    target = Target(study)
-    target.observed = np.where(used[target.rows], target.observed, np.nan)
+    target = Target(study, used)
+    target.set_noise(np.sqrt(noise * parameters.noise_factor), length)
     m, C = target.to_unit(parameters.m, parameters.root @ parameters.root.T)
-    noise = (noise * parameters.noise_factor)[target.rows]
+    noise = target.sites.noise
     mixture = fit_mixture(target, m, C, noise, N_PIECES, rng)
 
     # The proposal takes each of the mixture's pieces as a normal, and all of them equally often.

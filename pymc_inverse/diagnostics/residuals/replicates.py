@@ -12,7 +12,7 @@ import numpy as np
 from ...emulator.study import Study
 from ...problem.box import draw_within
 from .split import Split
-from .tangents import Cases, Tangents, linearise
+from .tangents import Cases, Tangents, innovations, linearise
 
 # Pairs of copies of the study: enough for this many cases in all, within these limits.
 N_CASES, N_PAIRS = 1500, (4, 50)
@@ -50,6 +50,9 @@ def _simulate(
     x = np.vstack([x, np.where(inside, 2 * m - x, x)])
     points = study.row_points(x.reshape(copies, n_cases, q))
     _, _, slope, finite = linearise(study, points.reshape(-1, points.shape[-1]))
+    by_row = np.moveaxis(slope.reshape(copies, *real.slope.shape), 0, -1)
+    by_row = innovations(study.problem, by_row, real.noise, real.length)
+    slope = np.moveaxis(by_row, -1, 0).reshape(slope.shape)
     sd = np.sqrt(real.noise * split.parameters.noise_factor + real.error)
     gap = rng.normal(0, np.tile(sd, (pairs, 1)))
 

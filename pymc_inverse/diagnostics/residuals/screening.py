@@ -152,7 +152,7 @@ def _settle(study: Study, tangents: Tangents, refit: Refit, cases: np.ndarray) -
         step = refit.start.m + split.score[cases] @ refit.start.root.T - x[cases]
         longest = np.abs(step / (high - low)).max(axis=1, keepdims=True)
         x[cases] = np.clip(x[cases] + step / np.maximum(longest / 0.3, 1), low, high)
-        tangents = Tangents.at(study, x, tangents.noise, tangents.used)
+        tangents = Tangents.at(study, x, tangents.noise, tangents.used, tangents.length)
         if longest.max() < 1e-3:
             break
     return tangents

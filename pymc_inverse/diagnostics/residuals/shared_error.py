@@ -11,9 +11,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...emulator.predictor import covariance
+from ...emulator.sites import CompressedSites
 from ...emulator.study import Study
 from .split import M_WEIGHT, Refit, Split
-from .tangents import Tangents
+from .tangents import Tangents, innovations
 
 # The rows on which Φ is built, per output; fewer where Φ would hold more numbers than this.
 N_LANDMARKS, MAX_NUMBERS = (8, 64), 4_000_000
@@ -25,13 +26,33 @@ def without_shared_error(
     study: Study, kept: Tangents, refit: Refit, joint: bool, rng: np.random.Generator
 ) -> Split:
     """The refit of the residuals less a draw of the emulator's error."""
-    if study.emulator is None or not (features := _features(study, kept, rng)).size:
+    if study.emulators and study.by_segment:
+        return refit(_less_error_of_curves(study, kept, refit.start.noise_factor, rng))
+    if not study.emulators or not (features := _features(study, kept, rng)).size:
         return refit(kept)
     rest = replace(kept, error=(kept.error - (features**2).sum(axis=-1)).clip(0))
     # X drawn under `joint` error already fits one w; otherwise it must be integrated out.
     given = replace(rest, slope=np.zeros_like(rest.slope)) if joint else rest
     w = _draw(features, Split(given, refit.start), rng)
     return refit(replace(rest, gap=rest.gap - features @ w))
+
+
+def _less_error_of_curves(
+    study: Study, kept: Tangents, noise_factor: np.ndarray, rng: np.random.Generator
+) -> Tangents:
+    """Each curve's own rows show its error, given its inputs."""
+    problem, make = study.problem, study.sites_of(kept.used)
+    assert isinstance(make, CompressedSites)
+    sites = make(problem.observed, np.sqrt(kept.noise * noise_factor), kept.length)
+    points = study.points(kept.x[problem.case_index[sites.rows]], sites.conditions)
+    given = sites, sites.response, points, problem.observed, np.zeros(sites.n_outputs)
+    (gap, inflation), where = (
+        np.zeros((2, *kept.gap.shape)),
+        (make.measured.row, make.measured.output),
+    )
+    gap[where], inflation[where] = make.noise_left(*given, rng), make.inflation**2 - 1
+    gap = innovations(problem, gap, kept.noise, kept.length)
+    return replace(kept, gap=gap, error=kept.noise * inflation)
 
 
 def _draw(features: np.ndarray, rest: Split, rng: np.random.Generator) -> np.ndarray:

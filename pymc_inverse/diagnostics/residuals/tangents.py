@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ...emulator.study import Study
+from ...problem import InverseProblem
 
 # A gap counts as at most this many times the range of H, or a value like 1e30 would drown the rest.
 FURTHEST = 1000
@@ -42,19 +43,39 @@ class Tangents:
     noise: np.ndarray  # (n, p): the noise's variance
     error: np.ndarray  # (n, p): the emulator's
     used: np.ndarray  # (n, p): measured, and not set aside
+    # If the noise is correlated, `gap` and `slope` are less what the row before foretells.
+    length: float | None = None
 
     @classmethod
-    def at(cls, study: Study, x: np.ndarray, noise: np.ndarray, used: np.ndarray) -> "Tangents":
+    def at(
+        cls, study: Study, x: np.ndarray, noise: np.ndarray, used: np.ndarray, length: float | None
+    ) -> "Tangents":
         mean, error, slope, finite = linearise(study, study.row_points(x))
         gap = np.nan_to_num(study.problem.observed - mean)
         span = np.abs(slope) @ np.ptp(study.problem.input_box, axis=0)
         usual = np.abs(gap) + span + np.sqrt(noise)
         limit = FURTHEST * np.maximum(np.median(usual, axis=0), span + np.sqrt(noise))
         gap = gap.clip(-limit, limit)
-        return cls(Cases.of(study.problem.case_index), x, gap, slope, noise, error, used & finite)
+        gap, slope = (innovations(study.problem, v, noise, length) for v in (gap, slope))
+        cases = Cases.of(study.problem.case_index)
+        return cls(cases, x, gap, slope, noise, error, used & finite, length)
 
     def without(self, entries: np.ndarray) -> "Tangents":
         return replace(self, used=self.used & ~entries)
+
+
+def innovations(
+    problem: InverseProblem, values: np.ndarray, noise: np.ndarray, length: float | None
+) -> np.ndarray:
+    """Transform (n, p, ...) so that correlated noise becomes independent, with the same variance."""
+    if length is None:
+        return values
+    measured, out = problem.measured, np.zeros(values.shape)
+    sd = np.sqrt(measured.of_table(noise)).reshape(-1, *[1] * (values.ndim - 2))
+    out[measured.row, measured.output] = sd * measured.whiten(
+        measured.of_table(values) / sd, length
+    )
+    return out
 
 
 def linearise(study: Study, points: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..._compiled import compiled
 from ..._compiled.numerics import LOG_2PI
-from ...emulator.gradients import weighted_features
 from ...emulator.predictor import Predictor, covariance
 from ..candidates import as_candidates
 from ..target import State, Target
@@ -15,7 +14,9 @@ def log_likelihood(target: Target, x: np.ndarray, log_noise: np.ndarray) -> floa
     """A target with a basis must first be `given` its weights."""
     if target.dense:
         return dense.log_likelihoods(*_dense_arguments(target, x, log_noise))[0]
-    return target.site_log_likelihood(as_candidates(x), target.noise_variance(log_noise)).sum()
+    value = target.site_log_likelihood(as_candidates(x), target.noise_variance(log_noise)).sum()
+    leftover = target.sites.leftover
+    return value if leftover is None else value + leftover.log_likelihood(log_noise).sum()
 
 
 def coupling(target: Target, state: State) -> float:
@@ -27,7 +28,7 @@ def coupling(target: Target, state: State) -> float:
 def gradient(
     target: Target, x: np.ndarray, values: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log-likelihood, and its gradients in each row's point and in the globals' `values`."""
+    """The log-likelihood up to a constant, and its gradients in the points and in `values`."""
     log_noise, weights = target.split_globals(values)
     if target.dense:
         value, d_points, d_noise = dense.gradient(*_dense_arguments(target, x, log_noise))
@@ -35,7 +36,10 @@ def gradient(
     points, noise = target.points_at(x), target.noise_variance(log_noise)
     terms = target.given(weights).response.linearise(points)
     value, d_points, d_noise, pull = _marginal_gradient(target.observed, noise, *terms)
-    d_globals = d_noise[: target.n_free_noise]
+    d_globals = d_noise.reshape(target.n_outputs, -1).sum(axis=1)[: target.n_free_noise]
+    if target.n_free_noise and (leftover := target.sites.leftover) is not None:
+        value += leftover.log_likelihood(log_noise).sum()
+        d_globals += leftover.gradient(log_noise)
     if target.rank:
         d_globals = np.append(d_globals, weights_gradient(target, points, pull))
     return value, d_points, d_globals
@@ -44,8 +48,7 @@ def gradient(
 def weights_gradient(target: Target, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """From the gradient `pull`, (p, n), in the response's mean."""
     assert target.basis is not None
-    totals = weighted_features(target.basis.extended, points, pull)
-    return (target.basis.coefficients @ totals[..., None]).ravel()
+    return target.basis.pull_back(target.response, points, pull)
 
 
 def dense_precision(target: Target, *states: State) -> np.ndarray:

@@ -54,7 +54,7 @@ class FrozenError:
         """As `gradient`, for known noise."""
         points, predictor = target.points_at(x), self.predictor
         if target.basis is not None:
-            predictor = target.basis.given(target.split_globals(values)[1])
+            predictor = target.given(target.split_globals(values)[1]).predictor
         terms = linearise_mean(predictor, points)
         value, d_points, pull = _frozen_gradient(target.observed, self.precision, *terms)
         return value, d_points, weights_gradient(target, points, pull) if values.size else values

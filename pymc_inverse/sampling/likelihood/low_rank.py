@@ -7,13 +7,13 @@ of V⁻¹E, and moves an estimate made from them by about λ of its sd or less.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...emulator.error_basis import ErrorBasis
 from ...emulator.fitting import JITTER
-from ...emulator.predictor import covariance, moments
+from ...emulator.predictor import Predictor, covariance, moments
 from ...trace.draws import evenly
 from ..target import State, Target
 
@@ -26,7 +26,7 @@ N_CANDIDATES, N_STATES, N_ITERATIONS = 2400, 3, 8
 
 
 class Reduction(NamedTuple):
-    basis: ErrorBasis | None  # None for rank 0
+    basis: Any  # None for rank 0
     left_out: float  # λ
 
 
@@ -35,8 +35,7 @@ def reduce_error(target: Target, states: list[State], most: int) -> Reduction:
 
     The pivots come from other states than those that judge them.
     """
-    judges = [states[k] for k in evenly(len(states), N_STATES)]
-    others = [s for s in states if all(s is not judge for judge in judges)] or states
+    judges, others = split_states(states)
     bounds = [Bound(target, state) for state in judges]
     best = Reduction(None, float(np.mean([bound(None) for bound in bounds])))
     if best.left_out <= TOLERANCE:
@@ -46,12 +45,17 @@ def reduce_error(target: Target, states: list[State], most: int) -> Reduction:
     need = (precision * moments(target.predictor, points)[1]).sum(axis=1)
     some, weight = _weighted_sample(need, N_CANDIDATES)
     points, precision = points[some], precision[some] * weight[:, None]
-    for pivots in _growing_pivots(target, points, precision, min(most, MAX_RANK)):
+    for pivots in growing_pivots(target.predictor, points, precision, min(most, MAX_RANK)):
         basis = ErrorBasis.of(target.predictor, pivots)
         best = Reduction(basis, float(np.mean([bound(basis) for bound in bounds])))
         if best.left_out <= TOLERANCE:
             break
     return best._replace(basis=best.basis and best.basis.rotated(points, precision))
+
+
+def split_states(states: list[State]) -> tuple[list[State], list[State]]:
+    judges = [states[k] for k in evenly(len(states), N_STATES)]
+    return judges, [s for s in states if all(s is not judge for judge in judges)] or states
 
 
 def left_out_at(target: Target, states: list[State]) -> float:
@@ -70,14 +74,14 @@ def _weighted_sample(need: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarra
     return chosen, 1 / chance[chosen]
 
 
-def _growing_pivots(
-    target: Target, points: np.ndarray, precision: np.ndarray, most: int
+def growing_pivots(
+    predictor: Predictor, points: np.ndarray, precision: np.ndarray, most: int
 ) -> Iterator[np.ndarray]:
     """Ever longer runs of a pivoted Cholesky factorisation, shared by the outputs.
 
     Each pivot is the one of a few candidates that takes most variance from all the points.
     """
-    predictor, rng = target.predictor, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     left, weight = moments(predictor, points)[1].T.copy(), precision.T
     floor, most = 10 * JITTER * predictor.variance[:, None], min(most, len(points))
     factor, due = np.zeros((len(left), most, len(points))), 2
@@ -123,7 +127,7 @@ class Bound:
         info = np.add.reduceat(self.weighted.mT @ local.slope[rows], self.first)
         self.solve = np.linalg.inv(info * (1 + 1e-12 * np.eye(q)) + np.linalg.inv(state.C))
 
-    def __call__(self, basis: ErrorBasis | None) -> float:
+    def __call__(self, basis: Any) -> float:
         """By subspace iteration, on arrays (row, output, vector)."""
         shape = (self.rows.size, len(self.error))
         columns = (

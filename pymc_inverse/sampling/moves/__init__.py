@@ -4,12 +4,13 @@ from ..chain import Move
 from .error_weights import ErrorWeights
 from .hamiltonian import Hamiltonian
 from .noise import NoiseWalk
+from .noise_length import NoiseLength
 from .particles import Particles
 from .single_cases import SingleCases
 from .transport import Transport
 
 # Updates of one kind of unknown given the rest, which run wherever they apply.
-CONDITIONAL: tuple[type[Move], ...] = (SingleCases, NoiseWalk, ErrorWeights)
+CONDITIONAL: tuple[type[Move], ...] = (SingleCases, NoiseWalk, ErrorWeights, NoiseLength)
 # Moves that carry X along with what pins it, the cheapest first. Tuning chooses among them.
 CARRIERS: tuple[type[Move], ...] = (Transport, Particles, Hamiltonian)
 # The statistics in a trace, by the name of their move.

@@ -20,14 +20,19 @@ class ErrorWeights(Move):
         return cls() if window.target.rank else None
 
     def step(self, chain: Chain) -> float:
-        target, state, basis = chain.target, chain.state, chain.target.basis
-        assert basis is not None
+        target, state = chain.target, chain.state
         points = target.points_at(state.x)
         mean, variance = target.response.moments(points)
-        columns = basis.columns_at(points)
-        left = np.maximum(variance - (columns**2).sum(axis=1).T, 0)
-        precision = target.precision(left, state.log_noise).T
-        gap = np.nan_to_num(target.observed - mean).T
+        columns = target.columns_at(points)
+        left = variance - (columns**2).sum(axis=1).swapaxes(0, 1).reshape(variance.shape)
+        precision, gap = (
+            target.by_output(entries).reshape(target.n_outputs, -1)
+            for entries in (
+                target.precision(np.maximum(left, 0), state.log_noise),
+                np.nan_to_num(target.observed - mean),
+            )
+        )
+        columns = columns.reshape(*columns.shape[:2], -1)
         weights = chain.rng.standard_normal(columns.shape[:2])
         for j, (own, weighted) in enumerate(
             zip(columns, columns * precision[:, None], strict=True)

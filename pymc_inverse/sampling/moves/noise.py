@@ -30,7 +30,7 @@ class NoiseWalk(Move):
             )
 
         # The conditional sd lies between that of n residuals and, for a poor emulator, the prior's.
-        narrow = (2 * len(target.observed) + log_sd**-2.0) ** -0.5
+        narrow = (2 * len(target.problem.observed) + log_sd**-2.0) ** -0.5
         step = 2 * narrow * (log_sd / narrow) ** (rng.random() ** 2) / np.sqrt(log_sd.size)
         trial = state.log_noise + step * rng.standard_normal(log_sd.size)
         if accepted := -rng.exponential() < log_density(trial) - log_density(state.log_noise):

@@ -15,19 +15,26 @@ from ..conjugate import NIW, draw_population
 from ..costs import costs_of
 from ..target import Target
 from . import dense_sweep
+from .error_weights import ErrorWeights
 from .noise import NoiseWalk
+from .noise_length import NoiseLength
 from .single_cases import check_state
 
 
 def paper_moves(target: Target) -> list[Move]:
-    return [PaperStep()] if target.noise_log_sd is None else [PaperStep(), NoiseWalk()]
+    needed = {
+        NoiseWalk: target.n_free_noise,
+        ErrorWeights: target.rank,
+        NoiseLength: target.length_prior,
+    }
+    return [PaperStep(), *(kind() for kind, need in needed.items() if need)]
 
 
 class PaperStep(Move):
     name = "site"
 
     def step(self, chain: Chain) -> float:
-        target, state = chain.target, chain.state
+        target, state = chain.target.given(chain.state.weights), chain.state
         if isinstance(target.response, Emulated):
             return self._compiled(chain, 1, gibbs=False)
         candidates = _propose(state.x, state.m, state.C, chain.stream)

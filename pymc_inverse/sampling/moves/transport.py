@@ -43,7 +43,9 @@ class Transport(Move):
         offsets = [
             local.mean
             - np.einsum("npq,nq->np", slope, state.x[target.case])
-            - np.einsum("prn,pr->np", columns, state.weights.reshape(columns.shape[:2]))
+            - np.einsum("jrnp,jr->njp", columns, state.weights.reshape(columns.shape[:2])).reshape(
+                local.mean.shape
+            )
             for local, state in zip(each, states, strict=True)
         ]
         # What the line misses counts as noise, so that the true likelihood is the narrower.
@@ -59,7 +61,7 @@ class Transport(Move):
 
         self.info = by_lane(weighted.mT @ slope)
         self.pull = by_lane(np.einsum("npq,np->nq", weighted, gap))
-        self.link = by_lane(np.einsum("npq,prn->nprq", weighted, columns))
+        self.link = by_lane(np.einsum("jnpq,jrnp->njrq", target.by_output(weighted), columns))
 
     @classmethod
     def suits(cls, window: Window) -> bool:

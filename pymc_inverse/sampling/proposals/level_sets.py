@@ -102,6 +102,7 @@ def _piece_roots(
 
     def roots(variance: np.ndarray) -> np.ndarray:
         info = information(target.case, target.observed, noise, mean, variance, d_mean, centre)[0]
+        info *= 1 + 1e-12 * np.eye(target.q)  # or rounding could make it singular
         # Shorten a piece only along the directions that the observations leave free.
         free = np.linalg.solve(info + precision, precision)
         extent = precision @ np.linalg.matrix_power(free, 3)

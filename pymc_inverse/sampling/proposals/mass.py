@@ -47,7 +47,7 @@ class Mass:
     def of(cls, target: Target, states: list[State], precision: np.ndarray) -> "Mass":
         """Averaged over `states`; `precision` averages C⁻¹."""
         n_cases, q, n_noise = target.n_cases, target.q, target.n_free_noise
-        p, rank, weight = target.observed.shape[1], target.rank, 1 / len(states)
+        p, rank, weight = target.n_outputs, target.rank, 1 / len(states)
         info, link = np.zeros((n_cases, q, q)), np.zeros((p, rank, n_cases, q))
         among, noise = np.zeros((p, rank, rank)), np.zeros(p)
         full = np.zeros((n_cases * q,) * 2 if target.dense else (0, 0))
@@ -60,11 +60,15 @@ class Mass:
                 full += weight * _dense_information(target, local.slope, matrices)
             weighted = weight * each[..., None] * local.slope
             info += target.by_case(weighted.mT @ local.slope)
-            noise += 2 * weight * ((each * target.noise_variance(state.log_noise)) ** 2).sum(axis=0)
+            share = target.by_output(each * target.noise_variance(state.log_noise))
+            noise += 2 * weight * (share**2).sum(axis=(1, 2))
             if rank:
-                rows = np.einsum("npq,prn->nprq", weighted, local.columns)
-                link -= target.by_case(rows).transpose(1, 2, 0, 3)
-                among += weight * (local.columns * each.T[:, None]) @ local.columns.mT
+                rows = local.columns.swapaxes(1, 2) @ target.by_output(weighted)
+                link -= target.by_case(rows.swapaxes(0, 1)).transpose(1, 2, 0, 3)
+                flat = local.columns.reshape(p, rank, -1)
+                among += weight * (flat * target.by_output(each).reshape(p, 1, -1)) @ flat.mT
+        if target.sites.leftover is not None:
+            noise += 2 * target.sites.leftover.count.sum(axis=0)
         strong = np.einsum("jrr->jr", among) > WEAK
         among *= (strong[:, None] & strong[..., None]) | np.eye(rank, dtype=bool)
         moved = block_diag(np.diag(noise[:n_noise]), *among) + np.diag(target.global_precision)

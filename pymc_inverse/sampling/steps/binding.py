@@ -9,6 +9,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from ...model.conjugacy import INTERPRETED
+from ...model.further import unpacked
 from ..target import State, Target
 from .terms import find_terms, reads
 
@@ -27,7 +28,7 @@ class Binding:
         self.m, self.C, self.X = (model.rvs_to_values[rv] for rv in terms.rvs)
         self.transforms = [model.rvs_to_transforms[rv] for rv in terms.rvs]
         self.target = Target(terms.study)
-        self.target.noise_log_sd = None
+        self.target.noise_log_sd = self.target.length_prior = None
         self.seen = ~np.isnan(terms.study.problem.observed)
         self.varying = bool(reads(terms.settings, model.value_vars))
         self._settings = _compile(model, terms.settings, None if self.varying else INTERPRETED)
@@ -59,12 +60,13 @@ class Binding:
         """The state at a point, after bringing the target up to date with it."""
         target, self.point = self.target, point
         if self.varying or self._data_changed():
-            mu, a, scale, nu, noise_sd, y = (np.asarray(v, float) for v in self._settings(point))
+            settings = (np.asarray(value, float) for value in self._settings(point))
+            mu, a, scale, nu, noise_sd, further, y = settings
             tables = np.ones(self.seen.shape), np.full(self.seen.shape, np.nan)
             tables[0][self.seen], tables[1][self.seen] = noise_sd.ravel(), y.ravel()
             target.set_prior(mu, float(a), scale, float(nu))
-            target.set_noise(tables[0])
-            target.observed = tables[1][target.rows]
+            length = unpacked(target.problem, further).get("noise_length", [None])[0]
+            target.set_data(tables[1], tables[0], length)
             self.version += 1
         values = (np.asarray(point[value.name], float) for value in (self.m, self.C, self.X))
         m, C, X = (
@@ -74,7 +76,7 @@ class Binding:
         x = np.ascontiguousarray((X - target.origin) / target.unit)
         if self.transforms[2] is not None:
             x = x.clip(0, 1)
-        return State(x, *target.to_unit(m, C), np.zeros(self.seen.shape[1]))
+        return State(x, *target.to_unit(m, C), np.zeros(target.n_outputs))
 
     def _data_changed(self) -> bool:
         now = [variable.get_value(borrow=True) for variable in self._data]

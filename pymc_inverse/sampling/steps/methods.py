@@ -128,7 +128,8 @@ class LatentStep(_Step):
         if self.proposal == "paper":
             if (sweeps := self.sweeps or 1) > 1:
                 chain.advance(sweeps - 1)
-            chain.apply(chain.moves[0])  # the last Gibbs draw is the other step's
+            for move in chain.moves:  # the last Gibbs draw is the other step's
+                chain.apply(move)
         elif not self.tune:
             self.tuning.finish()
             chain.advance(self.sweeps)

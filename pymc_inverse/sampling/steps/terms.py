@@ -19,7 +19,7 @@ class Terms:
 
     study: Study
     rvs: tuple[Any, Any, Any]  # m, C and X
-    settings: list[Any]  # the graphs of mu, a, scale, nu, the noise's sd and y
+    settings: list[Any]  # the graphs of mu, a, scale, nu, the noise's sd, the rest and y
     extra: list[Any]  # the graphs of further terms on m and C
 
 
@@ -31,7 +31,7 @@ def find_terms(model: pm.Model) -> Terms:
             f"need exactly one; use pmi.build_model, or {USE_NUTS}."
         )
     (y,) = found
-    X, noise_sd = parameters(y)
+    X, noise_sd, further = parameters(y)
     hierarchy, study = find_hierarchy(model, X), y.owner.op.study
     rvs = hierarchy.m, hierarchy.C, X
     values = [model.rvs_to_values[rv] for rv in rvs]
@@ -45,7 +45,7 @@ def find_terms(model: pm.Model) -> Terms:
     if X.owner.op.problem is not study.problem:
         raise UnsupportedModel(f"{X.name!r} and {y.name!r} have different problems; give both one.")
 
-    settings = model.replace_rvs_by_values([*hierarchy.prior, noise_sd])
+    settings = model.replace_rvs_by_values([*hierarchy.prior, noise_sd, further])
     settings.append(model.rvs_to_values[y])
     if linked := reads(settings, values):
         raise UnsupportedModel(

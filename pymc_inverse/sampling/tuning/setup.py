@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...emulator.mapped import Mapped
 from ...emulator.study import MAX_DENSE_ROWS
 from ..chain import Chain
 from ..costs import costs_of
+from ..likelihood.curve_rank import reduce_curves
 from ..likelihood.low_rank import TOLERANCE, Reduction, reduce_error
 from ..moves.error_weights import ErrorWeights
 from ..moves.paper import paper_moves
@@ -35,8 +37,10 @@ def use_paper_moves(chains: list[Chain]) -> None:
             f"proposal='paper' takes joint error for up to {MAX_DENSE_ROWS} observations and there "
             f"are {len(target.observed)}; drop it, or pass emulator_error='marginal'."
         )
+    if target.joint and not target.dense:  # curves have no dense likelihood
+        Tuning(chains).finish()
     for chain in chains:
-        chain.moves = paper_moves(target)
+        chain.moves, chain.sweeps = paper_moves(chain.target), 1
 
 
 class Tuning:
@@ -48,7 +52,7 @@ class Tuning:
 
     def __init__(self, chains: list[Chain], prefer_dense: bool = False) -> None:
         self.chains, self.prefer_dense, self.done = chains, prefer_dense, 0
-        self.piloting = chains[0].target.dense
+        self.piloting = chains[0].target.joint
         retarget(chains, chains[0].target.marginal())
         self.tuner = Tuner(chains)
 
@@ -75,11 +79,13 @@ class Tuning:
         chains, pilot, self.piloting = self.chains, self.tuner.last, False
         target, n = chains[0].target, len(chains[0].target.observed)
         reduction = Reduction(None, np.inf)
-        if n > MAX_DENSE_ROWS:
+        if curves := isinstance(target.response, Mapped):
+            reduction = reduce_curves(target, pilot.kept)
+        elif n > MAX_DENSE_ROWS:
             reduction = reduce_error(target, pilot.kept, n)
         elif not self.prefer_dense:
             reduction = reduce_error(target, pilot.kept, int(MAX_RANK_SHARE * n))
-        if reduction.left_out > TOLERANCE:
+        if reduction.left_out > TOLERANCE and not curves:
             _announce_dense(target.coupled(), reduction)
             retarget(chains, target.coupled())
             self.tuner = Tuner(chains, pilot)

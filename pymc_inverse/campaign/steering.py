@@ -1,0 +1,134 @@
+"""The fits behind a campaign's choices. Each is a function of the records, and is kept while
+they stay the same."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..diagnostics.accuracy import estimate_accuracy
+from ..emulator.codes import stated_codes
+from ..emulator.fitting import JITTER
+from ..emulator.kriging import Kriging
+from ..emulator.matching import fitted, for_problem
+from ..emulator.screening import FOUND, SET_ASIDE, STATED, describe, find_codes, in_short
+from ..emulator.study import Study, as_given
+from ..problem import InverseProblem
+from ..sampling.run import Run
+from ..sampling.settings import Settings
+from ..trace.draws import Draws, posterior_of
+from .record import Record, by_part, n_good, part_of, points_of, rounds_of
+
+T = TypeVar("T")
+
+# Short chains with marginal error steer as well as long ones, at a small share of the cost.
+STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
+STREAMS = ("initial", "steer", "choose", "final")
+
+
+def fingerprint(records: list[Record]) -> list[tuple]:
+    return [(r.id, r.status, r.point, r.outputs) for r in records]
+
+
+@dataclass(frozen=True)
+class Round:
+    draws: Draws
+    facts: dict[str, Any]  # stored with the runs that the round chooses
+    size: int  # the records that it knows
+    known: frozenset[int]  # the good runs among them
+
+    def prediction(self, record: Record) -> dict[str, list[float]]:
+        emulator = self.draws.study.emulators[part_of(record, self.draws.problem) or 0]
+        mean, sd = (v.ravel() for v in emulator.predict([record.point], return_std=True))
+        floor = emulator.nugget_ + JITTER * emulator.variance_ + (1e-12 * np.abs(mean).max()) ** 2
+        return {"mean": mean.tolist(), "sd": np.sqrt(sd**2 + floor).tolist()}
+
+
+@dataclass(frozen=True)
+class Fitter:
+    problem: InverseProblem
+    template: Kriging
+    seed: int
+    _kept: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
+
+    def rng(self, stream: str, *index: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, STREAMS.index(stream), *index])
+
+    def kept(self, name: Hashable, key: Any, make: Callable[[], T]) -> T:
+        """`make()`, unless it was last called under this name with an equal key."""
+        if name not in self._kept or self._kept[name][0] != key:
+            self._kept[name] = key, make()
+        return self._kept[name][1]
+
+    def judged(self, records: list[Record]) -> list[Record]:
+        """The records, with the runs that returned a failure code marked as failed.
+
+        The verdict is never stored: later runs, or the user, may overturn it.
+        """
+        failed: dict[int, str] = {}
+        for e, own in enumerate(by_part(records, self.problem)):
+            ended = [r for r in own if r.status == "done" or _is_set_aside(r)]
+            key = [(r.id, r.point, r.outputs) for r in ended]
+            failed |= self.kept(("codes", e), key, partial(self._codes, e, ended))
+        return [
+            replace(r, status="failed", message=failed[r.id]) if r.id in failed else r
+            for r in records
+        ]
+
+    def _codes(self, e: int, ended: list[Record]) -> dict[int, str]:
+        if not ended:
+            return {}
+        part, points = self.problem.parts[e], np.array([r.point for r in ended])
+        outputs = in_short(part, np.array([r.outputs for r in ended]), self.template)
+        codes = find_codes(part, self.template, points, outputs)
+        why = FOUND if stated_codes(self.template.failure_codes) is None else STATED
+        return {
+            ended[k].id: f"{why}: {describe(part, points[k], outputs[k], codes[k])}"
+            for k in np.flatnonzero(codes.any(axis=1))
+        }
+
+    def emulator(self, records: list[Record]) -> Any:
+        """That of `judged` records, or with experiments a dict of them."""
+        emulators = []
+        for e, own in enumerate(by_part(records, self.problem)):
+            good = [record for record in own if record.status == "done"]
+            emulators.append(self.kept(("fit", e), fingerprint(good), partial(self._fit, e, good)))
+        return as_given(self.problem, emulators)
+
+    def _fit(self, e: int, good: list[Record]) -> Kriging:
+        part = self.problem.parts[e]
+        template = for_problem(part, self.template).set_params(failure_codes=())
+        outputs = np.array([record.outputs for record in good])
+        return fitted(part, template, points_of(good, "done", part), outputs)
+
+    def steer(self, records: list[Record]) -> Round:
+        """Fit to `judged` records and sample briefly, from where the last round's chains ended."""
+        return self.kept("round", fingerprint(records), partial(self._steer, records))
+
+    def _steer(self, records: list[Record]) -> Round:
+        last, box = rounds_of(records)[-1:], [side.tolist() for side in self.problem.input_box]
+        start = last[0]["start"] if last and last[0]["box"] == box else None
+        study = Study(self.problem, self.emulator(records))
+        idata, _ = Run(study, STEERING, self.rng("steer", len(records)), start).converge()
+        draws, end = Draws(study, idata), posterior_of(idata).isel(draw=-1)
+        accuracy = estimate_accuracy(draws)
+        facts = {
+            "runs": n_good(records),
+            "distance": accuracy.distance,
+            "bound": accuracy.bound,
+            "q2": mean_q2(study),
+            "box": box,
+            "start": list(zip(end["m"].values.tolist(), end["C"].values.tolist(), strict=True)),
+        }
+        known = frozenset(record.id for record in records if record.status == "done")
+        return Round(draws, facts, len(records), known)
+
+
+def mean_q2(study: Study) -> float:
+    return float(np.mean([emulator.q2() for emulator in study.emulators]))
+
+
+def _is_set_aside(record: Record) -> bool:
+    return record.outputs is not None and record.message.startswith(SET_ASIDE)

@@ -1,0 +1,197 @@
+"""A response that is a fixed linear map of each experiment's coefficients, different at each site.
+
+The last column of a point is the number of its site.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compiled import compiled
+from .._compiled.lanes import LANES, splat, store
+from .._compiled.numerics import FULL, LOWER, UPPER, add_product
+from .gradients import pull_back_features
+from .predictor import (
+    Predictor,
+    block_size,
+    coordinates,
+    features,
+    rescaled,
+    signed,
+    variance_of,
+)
+
+
+class Field(NamedTuple):
+    """One experiment's K coefficients for each of its J kernels."""
+
+    kernels: Predictor
+    coefficients: np.ndarray  # (J, K, features)
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped:
+    """Has the methods of `Emulated`, with J P outputs."""
+
+    fields: tuple[Field, ...]
+    experiment: np.ndarray  # (sites,)
+    offset: np.ndarray  # (sites, J, P)
+    mapping: np.ndarray  # (sites, J, P, K)
+    root: np.ndarray  # the same for the errors: `mapping` times each coefficient's sd
+    load: np.ndarray  # (sites, J, P): the sum of its squares, which multiplies s(z)
+
+    @classmethod
+    def of(cls, fields: Any, experiment: Any, offset: Any, mapping: Any, sd: Any) -> "Mapped":
+        root = mapping * sd
+        return cls(tuple(fields), experiment, offset, mapping, root, (root**2).sum(axis=-1))
+
+    def with_fields(self, fields: Iterable[Field]) -> "Mapped":
+        return replace(self, fields=tuple(fields))
+
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        site = points[:, -1].astype(np.int64)
+        mean, variance = self.offset[site], self.load[site]
+        for field, where in self._split(site):
+            _add_moments(*field, points, where, site, self.mapping, mean, variance)
+        return mean.reshape(site.size, -1), variance.reshape(site.size, -1)
+
+    def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        site = points[:, -1].astype(np.int64)
+        mean, variance = self.offset[site], self.load[site]
+        d_mean, d_variance = np.zeros((2, *mean.shape, points.shape[1]))
+        for field, where in self._split(site):
+            given = points, where, site, self.mapping
+            _add_slopes(*field, *given, mean, variance, d_mean, d_variance)
+        flat = site.size, mean[0].size
+        return *(v.reshape(flat) for v in (mean, variance)), *(
+            v.reshape(*flat, -1) for v in (d_mean, d_variance)
+        )
+
+    def rescaled(self, order: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> "Mapped":
+        change = order[:-1], origin[:-1], unit[:-1]
+        fields = (f._replace(kernels=rescaled(f.kernels, *change)) for f in self.fields)
+        return self.with_fields(fields)
+
+    def _split(self, site: np.ndarray) -> Iterator[tuple[Field, np.ndarray]]:
+        if len(self.fields) == 1:
+            yield self.fields[0], np.arange(site.size)
+            return
+        experiment = self.experiment[site]
+        order = np.argsort(experiment, kind="stable")
+        ends = np.searchsorted(experiment[order], np.arange(len(self.fields) + 1)).tolist()
+        for field, first, last in zip(self.fields, ends, ends[1:], strict=False):
+            if last > first:
+                yield field, order[first:last]
+
+
+def coefficients_at(field: Field, points: np.ndarray, slopes: bool = False) -> list[np.ndarray]:
+    """The coefficients, (B, J, K), and their kernels' variance, (B, J, 1); or their slopes too."""
+    size, count = field.coefficients.shape[:2]
+    identity = np.tile(np.eye(count), (1, size, 1, 1))
+    own = Mapped.of([field], np.zeros(1, int), 0 * identity[..., 0], identity, 1.0)
+    points = np.column_stack([points, np.zeros(len(points))])
+    found = own.linearise(points) if slopes else own.moments(points)
+    shaped = [v.reshape(len(points), size, count, *v.shape[2:]) for v in found]
+    shaped[1::2] = [v[:, :, :1] for v in shaped[1::2]]
+    return shaped[:2] + [v[..., :-1] for v in shaped[2:]]
+
+
+@compiled
+def _gathered(kernels: Predictor, points: np.ndarray, where: np.ndarray) -> np.ndarray:
+    own = np.empty((where.size, points.shape[1] - 1))
+    for b in range(where.size):
+        for k in range(own.shape[1]):
+            own[b, k] = points[where[b], k]
+    return coordinates(kernels, own)
+
+
+@compiled
+def _add_output(
+    kernels: Predictor,
+    coefficients: np.ndarray,
+    j: int,
+    z: np.ndarray,
+    where: np.ndarray,
+    site: np.ndarray,
+    mapping: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add to `mean` and multiply `variance`. Returns u and the kernel's slopes."""
+    _, phi, slope = features(kernels, j, z)
+    u, values = np.zeros(phi.shape), np.zeros((coefficients.shape[1], z.shape[1]))
+    add_product(kernels.whiten[j], phi, 1.0, LOWER, u)
+    add_product(coefficients[j], phi, 1.0, FULL, values)
+    spread = variance_of(kernels, j, u)
+    for b in range(where.size):
+        at = where[b]
+        for entry in range(mapping.shape[2]):
+            total = 0.0
+            for k in range(values.shape[0]):
+                total += mapping[site[at], j, entry, k] * values[k, b]
+            mean[at, j, entry] += total
+            variance[at, j, entry] *= spread[b]
+    return u, slope
+
+
+@compiled
+def _add_moments(
+    kernels: Predictor,
+    coefficients: np.ndarray,
+    points: np.ndarray,
+    where: np.ndarray,
+    site: np.ndarray,
+    mapping: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    block = block_size(kernels)
+    for start in range(0, where.size, block):
+        own = where[start : start + block]
+        z = _gathered(kernels, points, own)
+        for j in range(coefficients.shape[0]):
+            _add_output(kernels, coefficients, j, z, own, site, mapping, mean, variance)
+
+
+@compiled
+def _add_slopes(
+    kernels: Predictor,
+    coefficients: np.ndarray,
+    points: np.ndarray,
+    where: np.ndarray,
+    site: np.ndarray,
+    mapping: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    d_mean: np.ndarray,
+    d_variance: np.ndarray,
+) -> None:
+    block, stretch = block_size(kernels), kernels.stretch
+    for start in range(0, where.size, block):
+        own = where[start : start + block]
+        z = _gathered(kernels, points, own)
+        for j in range(coefficients.shape[0]):
+            for at in own:
+                for entry in range(mapping.shape[2]):
+                    for h in range(stretch.size):
+                        d_variance[at, j, entry, h] = variance[at, j, entry] * stretch[h]
+            u, slope = _add_output(kernels, coefficients, j, z, own, site, mapping, mean, variance)
+            cotangent = np.zeros(u.shape)
+            add_product(kernels.whiten[j].T, signed(kernels, u), -2.0, UPPER, cotangent)
+            widening = pull_back_features(kernels, j, z, slope, cotangent)
+            for b in range(own.size):
+                for entry in range(mapping.shape[2]):
+                    for h in range(stretch.size):
+                        d_variance[own[b], j, entry, h] *= widening[h, b]
+            for k in range(coefficients.shape[1]):
+                for a in range(u.shape[0]):
+                    for at in range(0, u.shape[1], LANES):
+                        store(cotangent, (a, at), splat(coefficients[j, k, a]))
+                gradient = pull_back_features(kernels, j, z, slope, cotangent)
+                for b in range(own.size):
+                    for entry in range(mapping.shape[2]):
+                        weight = mapping[site[own[b]], j, entry, k]
+                        for h in range(stretch.size):
+                            d_mean[own[b], j, entry, h] += weight * gradient[h, b] * stretch[h]

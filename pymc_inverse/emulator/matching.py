@@ -1,0 +1,113 @@
+"""Fit an emulator for a problem, or make a user's own suit it."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ..problem import InverseProblem
+from ..problem.scales import Scale
+from .curves import grid_position, neighbours
+from .kriging import Kriging
+from .labels import places
+
+# The weight of a place without data, as a share of the mean. Predictions may still need it.
+UNSEEN = 0.05
+
+
+def matched(problem: InverseProblem, emulator: Kriging, like: Kriging | None = None) -> Kriging:
+    """The emulator, checked against a problem without experiments, and refitted if it must be.
+
+    That is if its scales, its outputs' order or their weights are not the problem's, or if it is
+    not `like` the emulator of another experiment.
+    """
+    if not isinstance(emulator, Kriging):
+        raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
+    if not hasattr(emulator, "X_train_"):
+        raise ValueError("emulator is not fitted; call emulator.fit(points, outputs) first.")
+    runs, shape, p = emulator.y_train_, emulator.run_shape_, len(problem.output_names)
+    wanted = problem.run_shape
+    if (
+        emulator.n_features_in_ != len(problem.point_names)
+        or runs.shape[1] != np.prod(wanted)
+        or (len(shape) == 2 and shape[1] != p)
+    ):
+        curve = "" if problem.along is None else f" on the grid, which makes {wanted} a run"
+        raise ValueError(
+            f"emulator maps {emulator.n_features_in_} columns to {runs.shape[1]} outputs; fit it "
+            f"on the columns {list(problem.point_names)} and the outputs "
+            f"{list(problem.output_names)}{curve}."
+        )
+    if len(wanted) == 2 and shape != wanted:
+        raise ValueError(f"emulator was fitted to runs of shape {shape}; give each {wanted}.")
+    names = tuple(getattr(emulator, "feature_names_in_", problem.point_names))
+    if places(names, problem.point_names) != list(range(len(names))):
+        raise ValueError(
+            f"emulator was fitted on the columns {list(names)}; order them as "
+            f"{list(problem.point_names)}."
+        )
+    labels = emulator.output_names_in_ if problem.along is None else None
+    if (order := places(labels, problem.output_names)) is None:
+        raise ValueError(
+            f"emulator was fitted to the outputs {list(labels or ())}; label them "
+            f"{list(problem.output_names)}."
+        )
+    template = emulator
+    if emulator.scales_[: len(problem.input_names)] != problem.input_scales:
+        template = for_problem(problem, emulator)
+    if like is not None and (like.scales_, like.pooled_) != (emulator.scales_, emulator.pooled_):
+        template = clone(template).set_params(scales=like.scales_, pooled=like.pooled_)
+    fits = template is emulator and order == sorted(order)
+    if emulator.pooled_ or (problem.along is not None and len(problem.grid) > 1):
+        fits &= emulator.pooled_ and np.allclose(
+            emulator.output_weight_, weights_of(problem), atol=0
+        )
+    if fits:
+        return emulator
+    return fitted(problem, template, emulator.X_train_, runs.reshape(len(runs), -1, p)[..., order])
+
+
+def fitted(problem: InverseProblem, template: Kriging, points: Any, runs: np.ndarray) -> Kriging:
+    emulator = clone(template).set_params(pooled=_pooling(problem, template))
+    return emulator.fit(points, runs.reshape(len(runs), *problem.run_shape), weights_of(problem))
+
+
+def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
+    """An unfitted copy of `template` that knows the problem's box and scales.
+
+    The inputs' scales define the population, so they are the problem's. A condition keeps the scale
+    that the template gave it.
+    """
+    template.check_parameters(len(problem.point_names))
+    scales: list[Scale] = list(problem.scales)
+    stated = list(template.scales or ())[len(problem.input_names) :]
+    scales[len(problem.input_names) : len(problem.input_names) + len(stated)] = stated
+    box = np.column_stack([problem.lower, problem.upper]).tolist()
+    pooled = _pooling(problem, template)
+    return clone(template).set_params(bounds=box, scales=tuple(scales), pooled=pooled)
+
+
+def weights_of(problem: InverseProblem) -> np.ndarray:
+    """The precision with which an average segment measures each value of a run, flattened."""
+    precision = ~np.isnan(problem.observed) / problem.noise_sd**2
+    if problem.along is None:
+        total = precision.sum(axis=0, keepdims=True)
+    else:
+        total = np.zeros((len(problem.grid), precision.shape[1]))
+        lower, upper, share = neighbours(grid_position(problem, problem.along))
+        np.add.at(total, lower, (1 - share[:, None]) * precision)
+        np.add.at(total, upper, share[:, None] * precision)
+    # An experiment need not measure every output.
+    least = np.where(
+        total.any(axis=0), total.mean(axis=0), problem.noise_sd[0] ** -2.0 / len(total)
+    )
+    return (total + UNSEEN * least).ravel() / problem.segments[1].size
+
+
+def _pooling(problem: InverseProblem, template: Kriging) -> bool | str:
+    if problem.along is None:
+        # Each output's noise would then need a place of its own in the compressed data.
+        return template.pooled if problem.noise_prior is None else False
+    if template.pooled in (False,):
+        raise ValueError("emulator has pooled=False, which along= cannot take; leave it 'auto'.")
+    return True
