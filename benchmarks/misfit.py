@@ -1,7 +1,7 @@
 """How often the checks of the model's fit object: `python -m benchmarks.misfit`.
 
-Each seed simulates a sound study. Every second one is then spoilt in each way in turn, by a random
-amount and with the same draws of the inputs and the noise. A misfit's shift is the largest change
+Each seed simulates a sound study, which is then spoilt in each way in turn, by a random amount and
+with the same draws of the inputs and the noise. A misfit's shift is the largest change
 that it makes to the posterior mean of an m or log sd, in the sound study's posterior sds.
 """
 
@@ -90,6 +90,7 @@ DOSES = Setting(
 SETTINGS = {
     "Rating": RATING,
     "Doses": DOSES,
+    "Doses, 100 cases": replace(DOSES, n_cases=100),
     "Toy": Setting(
         toy.simulator, {"x1": (0, 1), "x2": (0, 1)}, [0.52, 0.59], [0.19, 0.25], 1e-5**0.5, 30
     ),
@@ -97,6 +98,7 @@ SETTINGS = {
 # Only sound studies are drawn from these.
 SOUND_ONLY = {
     "Rating, 8 runs, joint error": replace(RATING, n_runs=8, n_cases=36, emulator_error="joint"),
+    "Doses, 40 runs, joint error": replace(DOSES, n_runs=40, emulator_error="joint"),
     "Doses, 12 runs": replace(DOSES, n_runs=12),
     "Doses, unknown noise": replace(
         DOSES, options=DOSES.options | {"noise_sd": pmi.NoisePrior(0.15, 0.7)}
@@ -292,10 +294,9 @@ def print_power(results):
 def all_jobs():
     for seed in SEEDS:
         yield from ((name, "sound", seed) for name in SETTINGS)
-        if seed % 2 == 0:
-            yield from ((name, "sound", seed) for name in SOUND_ONLY)
-            pairs = product(SETTINGS, KINDS)
-            yield from ((name, kind, seed) for name, kind in pairs if applies(SETTINGS[name], kind))
+        yield from ((name, "sound", seed) for name in SOUND_ONLY)
+        pairs = product(SETTINGS, KINDS)
+        yield from ((name, kind, seed) for name, kind in pairs if applies(SETTINGS[name], kind))
 
 
 def main(compute=True):

@@ -10,6 +10,7 @@ import tarfile
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -38,6 +39,13 @@ def apart(version, *calls, cold=False):
         command = [sys.executable, "-c", script]
         printed = subprocess.check_output(command, input=json.dumps(calls), text=True, env=env)
     return json.loads(printed.splitlines()[-1])
+
+
+def beside_release(*calls, cold=False):
+    """`apart` under the release and now, at once, so that a machine's moods touch both alike."""
+    _release()
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(lambda version: apart(version, *calls, cold=cold), ("release", "now")))
 
 
 def _release():

@@ -1,7 +1,7 @@
 """Where users wait, against release 0.1.0 or our own marginal error: `python -m benchmarks.waits`.
 
-Each job times both sides of its ratios, one after the other, in processor seconds on one core.
-Name parts (see `PARTS`) to run only those. It needs the git history, for the release.
+Each job times both sides of its ratios, in processor seconds on one core each. Name
+parts (see `PARTS`) to run only those. It needs the git history, for the release.
 """
 
 import sys
@@ -10,10 +10,10 @@ import numpy as np
 
 from .common import print_table, run_jobs
 from .sampler import ROWS, figure
-from .timed import apart
+from .timed import apart, beside_release
 
 WARM = ("warm_up",)
-SEEDS = range(3)
+SEEDS = range(5)
 # Ten inputs take minutes to converge, so that row has one dataset and a fixed length.
 SHORT = {"draws": 150, "max_draws": 150}
 PYMC_ROWS = [
@@ -55,7 +55,7 @@ def many_cases(compute):
 def theophylline(compute):
     def measure(seed):
         call = "calibrate", "theophylline", 50, seed
-        return [apart(version, WARM, call)[1] for version in ("release", "now")]
+        return [side[1] for side in beside_release(WARM, call)]
 
     rows = [
         [seed, outcome(old), outcome(new), figure(old["seconds"] / new["seconds"])]
@@ -67,7 +67,7 @@ def theophylline(compute):
 def compiling(compute):
     def measure(name, budget):
         call = "calibrate", name, budget, 0, {"max_draws": 8}
-        pairs = [apart(version, call, call, cold=True) for version in ("release", "now")]
+        pairs = beside_release(call, call, cold=True)
         return [first["seconds"] - second["seconds"] for first, second in pairs]
 
     jobs = [("river", 25), ("paper_toy", 10)]
@@ -93,7 +93,7 @@ def against_release(compute):
     def measure(*row):
         calls = [("sample", *row, seed) for seed in SEEDS]
         calls = [(*calls[0], None, SHORT)] if row[0] == "ten_inputs" else calls
-        return [apart(version, WARM, *calls)[1:] for version in ("release", "now")]
+        return [side[1:] for side in beside_release(WARM, *calls)]
 
     rows = []
     for row, sides in run_jobs("against_release", measure, ROWS, compute):

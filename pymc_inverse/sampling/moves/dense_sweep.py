@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import compiled, internal
+from ..._compiled import compiled, inlined, internal
 from ..._compiled.lanes import LANES, if_less, load, splat, store
 from ..._compiled.numerics import FULL, add_product, log_positive, padded
 from ..._compiled.stream import uniforms
@@ -109,7 +109,7 @@ def _start(predictor: Predictor, rows: Rows, z: np.ndarray) -> tuple[Current, fl
     return current, value
 
 
-@internal
+@inlined
 def _weigh(
     predictor: Predictor,
     rows: Rows,
@@ -125,6 +125,7 @@ def _weigh(
     Returns their mean, their u, and their regression on the other rows.
     """
     n, n_rows, precision = rows.case.size, factors.shape[0], current.precision[j]
+    observed = rows.observed
     gap = np.empty(z.shape[1])
     for i in range(top, top + n_rows):
         _remove(precision, i)
@@ -133,7 +134,7 @@ def _weigh(
     gain, residual = np.zeros(cross.shape), current.residual[j]
     add_product(precision, cross, 1.0, FULL, gain)
     for a in range(n_rows):
-        left = rows.observed[top + a, j] - load(mean, (a * LANES,))
+        left = observed[top + a, j] - load(mean, (a * LANES,))
         for i in range(n):
             left -= residual[i] * load(gain, (i, a * LANES))
         store(gap, (a * LANES,), left)
@@ -141,7 +142,7 @@ def _weigh(
     return mean, u, gain
 
 
-@internal
+@inlined
 def _restore(
     predictor: Predictor,
     rows: Rows,
@@ -155,22 +156,23 @@ def _restore(
 ) -> None:
     """Put the case back into output j, at its candidate c."""
     (mean, u, gain), observed, n = weighed, rows.observed, rows.case.size
+    z_now, signed_now, precision, residual = current
     directions, n_runs = np.zeros((factors.shape[0], padded(n))), predictor.design.shape[1]
     for a in range(factors.shape[0]):
         i, column = top + a, a * LANES + c
         for k in range(z.shape[0]):
-            current.z[k, i] = z[k, column]
+            z_now[k, i] = z[k, column]
         for s in range(u.shape[0]):
-            current.signed[j, s, i] = u[s, column] if s < n_runs else -u[s, column]
+            signed_now[j, s, i] = u[s, column] if s < n_runs else -u[s, column]
         if np.isnan(observed[i, j]):
             continue
-        current.residual[j, i] = observed[i, j] - mean[column]
+        residual[j, i] = observed[i, j] - mean[column]
         for h in range(n):
             directions[a, h] = gain[h, column] - (h == i)
         for b in range(a):
             for h in range(0 if np.isnan(observed[top + b, j]) else n):
                 directions[a, h] -= factors[a, b, c] * directions[b, h]
-        _rank_one(current.precision[j], directions[a], 1.0 / factors[a, a, c])
+        _rank_one(precision[j], directions[a], 1.0 / factors[a, a, c])
 
 
 @internal

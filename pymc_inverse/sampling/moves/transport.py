@@ -65,7 +65,7 @@ class Transport(Move):
 
     @classmethod
     def suits(cls, window: Window) -> bool:
-        return window.target.noise_log_sd is None
+        return window.target.noise_log_sd is None and window.target.q < MAX_INPUTS
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
