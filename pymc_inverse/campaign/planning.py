@@ -2,7 +2,7 @@
 campaign makes the choices that an uninterrupted one would."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
@@ -43,7 +43,7 @@ def n_points(records: list[Record]) -> int:
 class Planner(Fitter):
     criterion: Criterion | None
 
-    @property
+    @cached_property
     def min_runs(self) -> int:
         """The fewest good runs that an emulator can be fitted to."""
         parts = self.problem.parts

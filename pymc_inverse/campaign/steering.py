@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 # Short chains with marginal error steer as well as long ones, at a small share of the cost.
 STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
+# Many experiments need many rounds, which then do without moves that cost more than this.
+MANY, STEP_BUDGET = 6, 5000
 STREAMS = ("initial", "steer", "choose", "final")
 
 
@@ -111,7 +113,8 @@ class Fitter:
         last, box = rounds_of(records)[-1:], [side.tolist() for side in self.problem.input_box]
         start = last[0]["start"] if last and last[0]["box"] == box else None
         study = Study(self.problem, self.emulator(records))
-        idata, _ = Run(study, STEERING, self.rng("steer", len(records)), start).converge()
+        budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
+        idata, _ = Run(study, STEERING, self.rng("steer", len(records)), start, budget).converge()
         draws, end = Draws(study, idata), posterior_of(idata).isel(draw=-1)
         accuracy = estimate_accuracy(draws)
         facts = {

@@ -25,6 +25,7 @@ class Move:
     share = 1.0  # of the sweeps that use it
     collapses = False  # whether it integrates (m, C) out, and so ends with their Gibbs draw
     carries_globals = False
+    occasional = False  # whether it may skip sweeps if it costs more than the other moves
     stalled = False  # whether it knows that it falls short, so that another should be tried
     hopeless = False  # whether it is so slow that its trial should end at once
     # The time that single-case updates deserve beside this move, as a multiple of its own.

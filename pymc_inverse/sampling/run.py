@@ -55,7 +55,10 @@ def _suits_threads(chain: Chain) -> bool:
 
 
 class Run:
-    """Several chains and their draws so far. `start` gives each chain's (m, C)."""
+    """Several chains and their draws so far. `start` gives each chain's (m, C).
+
+    `budget` is the `Tuner`'s.
+    """
 
     def __init__(
         self,
@@ -63,7 +66,9 @@ class Run:
         settings: Settings,
         random_seed: Seed,
         start: list | None = None,
+        budget: float = np.inf,
     ) -> None:
+        self.budget = budget
         self.problem, self.target = study.problem, Target(study)
         self.left_out_at = curves_left_out_at if study.by_segment else left_out_at
         self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
@@ -102,7 +107,7 @@ class Run:
             for chain in self.chains if sweeps else []:
                 chain.advance(sweeps)
         else:
-            Tuning(self.chains).finish(most)
+            Tuning(self.chains, budget=self.budget).finish(most)
         self.target = self.chains[0].target
         for chain in self.chains:
             chain.take_rates()

@@ -30,6 +30,7 @@ class Local(NamedTuple):
     mean: np.ndarray  # (n, p)
     variance: np.ndarray  # (n, p)
     slope: np.ndarray  # (n, p, q)
+    widening: np.ndarray  # (n, p, q): the slope of the variance
     columns: np.ndarray  # (J, rank, n, P): the slope in the error's weights
 
 
@@ -171,8 +172,10 @@ class Target:
 
     def linearise(self, state: State) -> Local:
         points = self.points_at(state.x)
-        mean, variance, slope, _ = self.given(state.weights).response.linearise(points)
-        return Local(mean, variance, slope[..., : self.q], self.columns_at(points))
+        mean, variance, slope, widening = self.given(state.weights).response.linearise(points)
+        return Local(
+            mean, variance, slope[..., : self.q], widening[..., : self.q], self.columns_at(points)
+        )
 
     def columns_at(self, points: np.ndarray) -> np.ndarray:
         if self.basis is None:

@@ -18,6 +18,7 @@ N_TRIALS = 6
 
 class NoiseLength(Move):
     name = "noise_length"
+    occasional = True
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:

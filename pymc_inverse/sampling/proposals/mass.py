@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._compiled import internal
+from ...emulator.mapped import Mapped
 from ..likelihood.exact import dense_precision
 from ..target import State, Target
 
@@ -60,6 +61,9 @@ class Mass:
                 full += weight * _dense_information(target, local.slope, matrices)
             weighted = weight * each[..., None] * local.slope
             info += target.by_case(weighted.mT @ local.slope)
+            if isinstance(target.response, Mapped):  # whose many entries all widen together
+                spread = each[..., None] * local.widening
+                info += weight / 2 * target.by_case(spread.mT @ spread)
             share = target.by_output(each * target.noise_variance(state.log_noise))
             noise += 2 * weight * (share**2).sum(axis=(1, 2))
             if rank:

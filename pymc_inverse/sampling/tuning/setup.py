@@ -50,11 +50,13 @@ class Tuning:
     `prefer_dense`, as when other steps keep changing the noise, it is reduced only if it must be.
     """
 
-    def __init__(self, chains: list[Chain], prefer_dense: bool = False) -> None:
+    def __init__(
+        self, chains: list[Chain], prefer_dense: bool = False, budget: float = np.inf
+    ) -> None:
         self.chains, self.prefer_dense, self.done = chains, prefer_dense, 0
         self.piloting = chains[0].target.joint
         retarget(chains, chains[0].target.marginal())
-        self.tuner = Tuner(chains)
+        self.tuner = Tuner(chains, budget=budget)
 
     @property
     def settled(self) -> bool:

@@ -7,7 +7,7 @@ are valid throughout. After each window:
 2. If the chains are slow, or the lead is stalled, the later carriers get one trial. If the globals
    are slow, so do the carriers that move them.
 3. A carrier is dropped for good if another move gives far more movement per cost.
-4. Single cases get the time that the carriers leave them.
+4. Single cases get the time that the carriers leave them, and an occasional move about half of all.
 5. Tuning ends when the choice has held for a window that was long enough, or costly.
 """
 
@@ -24,15 +24,22 @@ LAST_WINDOW = 4096
 SLOW = 15
 SLOW_GLOBALS = 4
 FAR_LESS = 0.5
+LEAST_SHARE = 0.1
 # The most work in one draw, and in one chain's window, in the units of `Move.cost`.
 DRAW_BUDGET = 30_000
 WINDOW_BUDGET = 3_000_000
 
 
 class Tuner:
-    """Call `sweep` until `settled`, or as often as tuning allows."""
+    """Call `sweep` until `settled`, or as often as tuning allows.
 
-    def __init__(self, chains: list[Chain], guide: Window | None = None) -> None:
+    No carrier is chosen whose step costs more than `budget`.
+    """
+
+    def __init__(
+        self, chains: list[Chain], guide: Window | None = None, budget: float = np.inf
+    ) -> None:
+        self.budget = budget
         self.chains, self.target, self.guide = chains, chains[0].target, guide
         self.settled, self.size = False, FIRST_WINDOW
         self.window = self.last = Window(chains, guide=guide)
@@ -87,7 +94,7 @@ class Tuner:
             wanted |= kind in active or stalled or (slow and window.small)
             wanted |= kind.carries_globals and window.times.globals > SLOW_GLOBALS
             if wanted and kind not in self.dropped:
-                if (move := kind.fit(window)) is not None:
+                if (move := kind.fit(window)) is not None and move.cost(self.target) <= self.budget:
                     chosen.append(move)
                 elif judged:
                     self.dropped.add(kind)
@@ -120,6 +127,10 @@ class Tuner:
         if self.carriers and case_time:
             others = sum(move.cost(self.target) for move in self.carriers)
             moves[0].share = min(case_time * others / moves[0].cost(self.target), 1.0)
+        total = sum(move.share * move.cost(self.target) for move in moves + self.carriers)
+        for move in moves if window.done else ():
+            if move.occasional:
+                move.share = float(np.clip(total / move.cost(self.target) - 1, LEAST_SHARE, 1))
         for chain in self.chains:
             previous = {type(move): move for move in chain.moves}
             chain.moves = [m.following(previous.get(type(m))) for m in moves + self.carriers]

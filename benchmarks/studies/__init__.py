@@ -1,0 +1,1 @@
+"""Real studies, a file each: `python -m benchmarks.studies`."""
