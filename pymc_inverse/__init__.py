@@ -13,7 +13,9 @@ from .model.measurements import Measurements
 from .model.ops import KrigingOp
 from .model.population import Population
 from .problem import InverseProblem
+from .problem.discrepancy import Discrepancy
 from .problem.prior import NIWPrior, NoisePrior, delta_method
+from .problem.weak_prior import WeakPrior
 from .results.result import Result
 from .sampling.steps.methods import ConjugateStep, LatentStep, gibbs_steps
 from .simulators import CommandSimulator
@@ -25,6 +27,7 @@ __all__ = [
     "CampaignError",
     "CommandSimulator",
     "ConjugateStep",
+    "Discrepancy",
     "InverseProblem",
     "InverseWishart",
     "Kriging",
@@ -35,6 +38,7 @@ __all__ = [
     "NoisePrior",
     "Population",
     "Result",
+    "WeakPrior",
     "build_model",
     "calibrate",
     "criteria",

@@ -39,6 +39,19 @@ class ChainHook:
         self.start_chain(np.random.default_rng(rng))
 
 
+def restart_step(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Make a step begin a new chain, as `pm.sample` does."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.tune = True
+    for method in getattr(step, "methods", [step]):
+        method.tune = True
+        if hasattr(method, "reset_tuning"):
+            method.reset_tuning()
+
+
 class StepRequest(NamedTuple):
     model: Any
     unassigned: list[Any]  # the random variables for which the user gave no step

@@ -20,7 +20,7 @@ BOUNDS = {
     "E": (140_000, 260_000),
     "b": (0.002, 0.04),
     "cR1": (0.75, 0.97),
-    "cR2": (0.01, 0.4),
+    "cR2": (0.01, 0.6),
     "a1": (-0.01, 0.07),
     "a3": (-0.01, 0.07),
 }
@@ -75,12 +75,14 @@ def _fast(strains, x, d):
 def load(path):
     """The problem, OpenSees for each coupon, and the vectorised law for each."""
     table, (low, high) = pd.read_csv(path), np.transpose(list(BOUNDS.values()))
+    low[4], high[4] = np.log(BOUNDS["cR2"])
     problem = pmi.InverseProblem(
         table["stress"],
         groups=table["coupon"],
         experiments=table["coupon"],
         along=table["step"],
         bounds=BOUNDS,
+        scales={"cR2": "log"},
         prior=pmi.NIWPrior.from_expert((low + high) / 2, (high - low) / 10, a=0.2),
         noise_sd=pmi.NoisePrior(20, 1),
         noise_length=pmi.NoisePrior(5, 1),
@@ -114,8 +116,7 @@ def main(compute, path, seeds=(1, 2)):
         return found | {"fewest": int(counts.min()), "most": int(counts.max())}
 
     rows = [
-        [seed, f"{r['fewest']}–{r['most']}", f"{r['distance']:.2f}", f"{r['estimate']:.2f}"]
-        + [r["converged"], f"{r['seconds']:.0f}"]
+        [seed, f"{r['fewest']}–{r['most']}", f"{r['distance']:.2f}", f"{r['estimate']:.2f}", r["converged"], f"{r['seconds']:.0f}"]
         for (seed,), r in run_jobs("steel", measure, [(s,) for s in seeds], compute and bool(path))
     ]
     header = ["Steel, seed", "Runs a coupon", "Distance", "Estimated", "Converged", "Seconds"]

@@ -14,9 +14,8 @@ CAUSES = (
     (
         r"(?:[<>≤≥]|(?:below|above|under|over|less than|more than|greater than)\b).*"
         r"|b\.?[dq]\.?l\.?|b?l?lo[dq]|blq|n\.?d\.?|non-?detect|not detected|trace",
-        "that is a censored value, known only to lie beyond a limit, and censoring is not "
-        "supported. Leaving it out would bias the result; use the instrument's raw reading, with "
-        "a noise_sd to suit it",
+        "that is a censored value, known only to lie beyond a limit. Leaving it out would bias the "
+        "result; write the limit itself there, and pass it as censored_below= or censored_above=",
     ),
     (
         r"[-+]?[1-9]\d{0,2},\d{3}",

@@ -26,12 +26,14 @@ from ..emulator.study import is_joint
 from ..problem import InverseProblem, check_problem
 from ..problem.runs import label_of, points_table, read_runs
 from ..results.result import Result
+from ..sampling.moves.paper import check_paper
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
 from .loop import spend
 from .manifest import initial_designs, open_manifest
 from .matching import reconcile
 from .outcome import conclude
+from .own_model import ModelBuilder, OwnModel, check_settings
 from .planning import Planner
 from .record import Record, by_part, n_good, part_of, points_of, revisions_table, runs_table, spent
 from .revisions import corrected, find_runs, withdrawn
@@ -59,6 +61,9 @@ class Campaign:
         A template, whose settings every fit uses.
     emulator_error : {"joint", "marginal"}
         For the final posterior; see `build_model`.
+    model : callable, optional
+        model(problem, emulator) returns your own `pm.Model` around one `Measurements`, whose
+        `emulator_error` then counts. It steers the runs and gives the posterior.
     random_seed : int or Generator, optional
         By default the seed that the directory was created with.
     """
@@ -72,6 +77,7 @@ class Campaign:
         n_initial: int | None = None,
         emulator: Kriging | None = None,
         emulator_error: str = "joint",
+        model: ModelBuilder | None = None,
         random_seed: Seed = None,
     ) -> None:
         check_problem(problem)
@@ -86,8 +92,13 @@ class Campaign:
             seed = count(random_seed, "random_seed", 0)
         else:
             seed = int(np.random.default_rng(random_seed).integers(2**53))
+        if model is not None and emulator_error != "joint":
+            raise ValueError(
+                "emulator_error cannot be combined with model; pass it to pmi.Measurements there."
+            )
+        own = None if model is None else OwnModel(problem, model, template)
         planner = Planner(
-            problem, template, seed, None if criterion is None else as_criterion(criterion)
+            problem, template, seed, own, None if criterion is None else as_criterion(criterion)
         )
         self._n_initial = (
             None if n_initial is None else count(n_initial, "n_initial", planner.min_runs)
@@ -261,7 +272,7 @@ class Campaign:
         tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
         if tolerance is not None and self._planner.criterion is None:
             raise ValueError(f"tolerance={tolerance} needs a criterion; choose one, or drop it.")
-        retries, settings = count(retries, "retries", 0), Settings.of(sample_kwargs)
+        retries, settings = count(retries, "retries", 0), self._settings(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
             if reused := n_good(self._planner.judged(self._store.records)):
                 progress.console.print(
@@ -290,9 +301,17 @@ class Campaign:
         self, *, sample_kwargs: Mapping[str, Any] | None = None, progressbar: bool = True
     ) -> Result:
         """Fit the emulator to the good runs, sample until converged, and store the trace."""
-        settings = Settings.of(sample_kwargs)
+        settings = self._settings(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
             return self._result(settings, progress)
+
+    def _settings(self, sample_kwargs: Mapping[str, Any] | None) -> Settings:
+        settings = Settings.of(sample_kwargs)
+        if self._planner.model is not None:
+            check_settings(settings)
+        elif settings.proposal == "paper":
+            check_paper(self.problem, is_joint(self._emulator_error))
+        return settings
 
     def _choose(
         self,
@@ -349,6 +368,7 @@ def calibrate(
     criterion: str | Criterion | None = DEFAULT_CRITERION,
     emulator: Kriging | None = None,
     emulator_error: str = "joint",
+    model: ModelBuilder | None = None,
     directory: str | os.PathLike | None = None,
     random_seed: Seed = None,
     **run_options: Any,
@@ -374,6 +394,7 @@ def calibrate(
         n_initial=n_initial,
         emulator=emulator,
         emulator_error=emulator_error,
+        model=model,
         random_seed=random_seed,
     )
     return campaign.run(simulator, budget=budget, **run_options)

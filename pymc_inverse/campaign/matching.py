@@ -96,7 +96,7 @@ class _Table:
         self._rows, self._new = rows, new
         self.changed: set[int] = set()
         self._replicates = replicates
-        self._noise = np.tile(problem.noise_sd.max(axis=0), problem.grid_size or 1)
+        self._noise = np.tile(problem.typical_noise.max(axis=0), problem.grid_size or 1)
         self._places = _Places(records, problem)
         self._good = np.isfinite(outputs).all(axis=1)
         self._row_of: dict[int, int] = {}  # the row that stands for each run

@@ -2,14 +2,19 @@
 
 import warnings
 
+import numpy as np
 from rich.progress import Progress
 
+from .._compat import Trace
+from ..diagnostics.convergence import check_convergence
 from ..emulator.study import Study
-from ..results.prediction import with_replicates
+from ..results.predictive import with_replicates
 from ..results.result import Result
 from ..sampling.run import Run
 from ..sampling.settings import Settings
+from ..sampling.stopping import Convergence
 from ..sampling.tuning.setup import JointErrorTooCostly
+from ..trace.draws import Draws
 from .loop import too_few_runs
 from .planning import Planner, n_points
 from .record import (
@@ -40,14 +45,14 @@ def conclude(
             raise too_few_runs(problem, e, own, what)
     emulator, rng = planner.emulator(records), planner.rng("final")
     study = Study(problem, emulator, emulator_error)
-    try:
-        idata, convergence = Run(study, settings, rng).converge(progress)
-    except JointErrorTooCostly as error:
-        # Raising would lose the runs of a campaign that has no directory.
-        warnings.warn(f"{error} This result has marginal error instead.", stacklevel=4)
-        study = Study(problem, emulator, emulator_error := "marginal")
-        idata, convergence = Run(study, settings, rng).converge(progress)
-    idata = with_replicates(idata, study, rng)
+    if planner.model is None:
+        idata, convergence, study = _sampled(study, settings, rng, progress)
+    else:
+        progress.stop()  # PyMC shows its own
+        idata, study = planner.model.sample(study.emulators, settings, rng, not progress.disable)
+        convergence = check_convergence(idata)
+    idata = with_replicates(Draws(study, idata), rng)
+    emulator_error = "joint" if study.joint else "marginal"
     result = Result(problem, emulator, idata, emulator_error=emulator_error)
     result.convergence = convergence
     # An earlier fit may have counted runs that have since been set aside or withdrawn.
@@ -61,3 +66,15 @@ def conclude(
         [r for own in parts for r in own if r.status == "done"], problem
     )
     return result
+
+
+def _sampled(
+    study: Study, settings: Settings, rng: np.random.Generator, progress: Progress
+) -> tuple[Trace, Convergence, Study]:
+    try:
+        return *Run(study, settings, rng).converge(progress), study
+    except JointErrorTooCostly as error:
+        # Raising would lose the runs of a campaign that has no directory.
+        warnings.warn(f"{error} This result has marginal error instead.", stacklevel=5)
+        study = Study(study.problem, study.emulators[0], "marginal")
+        return *Run(study, settings, rng).converge(progress), study

@@ -19,6 +19,7 @@ from ..problem import InverseProblem
 from ..sampling.run import Run
 from ..sampling.settings import Settings
 from ..trace.draws import Draws, posterior_of
+from .own_model import OwnModel
 from .record import Record, by_part, n_good, part_of, points_of, rounds_of
 
 T = TypeVar("T")
@@ -53,6 +54,7 @@ class Fitter:
     problem: InverseProblem
     template: Kriging
     seed: int
+    model: OwnModel | None
     _kept: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
 
     def rng(self, stream: str, *index: int) -> np.random.Generator:
@@ -114,8 +116,13 @@ class Fitter:
         start = last[0]["start"] if last and last[0]["box"] == box else None
         study = Study(self.problem, self.emulator(records))
         budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
-        idata, _ = Run(study, STEERING, self.rng("steer", len(records)), start, budget).converge()
-        draws, end = Draws(study, idata), posterior_of(idata).isel(draw=-1)
+        rng = self.rng("steer", len(records))
+        if self.model is None:
+            idata, _ = Run(study, STEERING, rng, start, budget).converge()
+        else:
+            idata = self.model.steer(study.emulators, rng)
+        draws, length = Draws(study, idata), posterior_of(idata).sizes["draw"]
+        ends = (values[length - 1 :: length].tolist() for values in (draws.m, draws.C))
         accuracy = estimate_accuracy(draws)
         facts = {
             "runs": n_good(records),
@@ -123,7 +130,7 @@ class Fitter:
             "bound": accuracy.bound,
             "q2": mean_q2(study),
             "box": box,
-            "start": list(zip(end["m"].values.tolist(), end["C"].values.tolist(), strict=True)),
+            "start": list(zip(*ends, strict=True)),
         }
         known = frozenset(record.id for record in records if record.status == "done")
         return Round(draws, facts, len(records), known)

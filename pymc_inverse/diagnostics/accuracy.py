@@ -10,7 +10,7 @@ from ..emulator.kriging import Kriging
 from ..emulator.predictor import covariance
 from ..emulator.study import Study
 from ..trace.draws import Draws, evenly
-from .influence import Influence
+from ..trace.influence import Influence, quantities
 
 # The first-order sd leaves out higher orders and the hyperparameters' error. On the design
 # benchmark's tuning seeds, these factors take it to the median distance, then its 9th decile.
@@ -31,7 +31,7 @@ class Accuracy:
     Attributes
     ----------
     distance : float
-        The expected shift, averaged over each m and log sd.
+        The expected shift, averaged over each m and log sd, and any shared input and effect.
     bound : float
         What that average is unlikely to exceed; `tolerance` is compared with it.
     by_parameter : dict
@@ -52,7 +52,7 @@ class Accuracy:
         if self.distance >= MAX_SHIFT:
             return "The emulator is of no use yet: its error drowns the observations."
         text = (
-            f"The emulator {verdict}: its error moves m and sd by about {self.distance:.2f} "
+            f"The emulator {verdict}: its error moves the estimates by about {self.distance:.2f} "
             f"posterior sds (likely under {self.bound:.2f}), most of all {worst}."
         )
         if self.leave_one_out >= 2:
@@ -66,15 +66,9 @@ class Accuracy:
 def estimate_accuracy(draws: Draws) -> Accuracy:
     study, rng = draws.study, np.random.default_rng(0)
     influence = Influence.of(draws, rng)
-    site = np.arange(len(influence.points)) % draws.sites.rows.size
     squares, left_outs = 0.0, []
-    for source, emulator in zip(draws.sources, study.emulators, strict=True):
-        own = np.flatnonzero(np.isin(site, source.sites))
-        keep = rng.permutation(own)[:MAX_POINTS]
-        points = np.ascontiguousarray(influence.points[keep, : study.space.lower.size])
-        root = source.root[np.searchsorted(source.sites, site[keep])]
-        effect = influence.effect[..., keep].reshape(*root.shape[1:3], -1, keep.size)
-        effect = np.einsum("jptb,bjpk->jktb", effect, root) * own.size / keep.size
+    for e, (source, emulator) in enumerate(zip(draws.sources, study.emulators, strict=True)):
+        points, effect = influence.on_errors(draws, e, MAX_POINTS, rng)
         error = covariance(source.kernels, points, points)[:, None]
         left_outs.append(leave_one_out_near(study, emulator, points))
         # The usual factor already allows for some overconfidence.
@@ -85,7 +79,7 @@ def estimate_accuracy(draws: Draws) -> Accuracy:
     if share > DROWNING:
         shifts = np.maximum(shifts, min(share, MAX_SHIFT))
 
-    names = [f"{kind}[{name}]" for kind in ("m", "sd") for name in draws.problem.varying_names]
+    names = quantities(draws.problem)
     distance, by_parameter = float(shifts.mean()), dict(zip(names, shifts.tolist(), strict=True))
     worst = float(np.sqrt((left_out**2).mean(axis=0)).max())
     return Accuracy(distance, BOUND_FACTOR * distance, by_parameter, worst)

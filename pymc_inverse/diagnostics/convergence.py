@@ -4,8 +4,8 @@ import numpy as np
 
 from .._checks import count, positive_number
 from .._compat import Trace
-from ..sampling.stopping import Convergence, convergence_of, stacked
-from ..trace.draws import posterior_of
+from ..sampling.stopping import MONITORED, Convergence, convergence_of, stacked
+from ..trace.draws import own_parameters, posterior_of
 
 
 def check_convergence(idata: Trace) -> Convergence:
@@ -41,11 +41,11 @@ def _monitored(idata: Trace) -> dict[str, np.ndarray]:
     posterior = posterior_of(idata)
     arrays = {
         name: posterior[name].transpose("chain", "draw", ...).to_numpy()
-        for name in ("m", "sd", "noise_sd", "noise_length")
+        for name in (own_parameters(idata) or MONITORED)
         if name in posterior
     }
-    if "sd" not in arrays and "C" in posterior:
+    if "sd" not in arrays and "C" in posterior and not own_parameters(idata):
         arrays["sd"] = np.sqrt(np.einsum("...kk->...k", posterior["C"].to_numpy()))
-    if not {"m", "sd"} <= set(arrays):
+    if not {"m", "sd"} <= set(arrays) and not ("shared" in arrays or own_parameters(idata)):
         raise ValueError(f"idata has the variables {list(posterior)}; keep m, and sd or C.")
     return arrays

@@ -59,9 +59,8 @@ def matched(problem: InverseProblem, emulator: Kriging, like: Kriging | None = N
         template = clone(template).set_params(scales=like.scales_, pooled=like.pooled_)
     fits = template is emulator and order == sorted(order)
     if emulator.pooled_ or (problem.along is not None and len(problem.grid) > 1):
-        fits &= emulator.pooled_ and np.allclose(
-            emulator.output_weight_, weights_of(problem), atol=0
-        )
+        fits &= emulator.pooled_ and _pooling(problem, emulator) is not False
+        fits &= np.allclose(emulator.output_weight_, weights_of(problem), atol=0)
     if fits:
         return emulator
     return fitted(problem, template, emulator.X_train_, runs.reshape(len(runs), -1, p)[..., order])
@@ -89,7 +88,7 @@ def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
 
 def weights_of(problem: InverseProblem) -> np.ndarray:
     """The precision with which an average segment measures each value of a run, flattened."""
-    precision = ~np.isnan(problem.observed) / problem.noise_sd**2
+    precision = ~np.isnan(problem.observed) / problem.typical_noise**2
     if problem.along is None:
         total = precision.sum(axis=0, keepdims=True)
     else:
@@ -99,15 +98,16 @@ def weights_of(problem: InverseProblem) -> np.ndarray:
         np.add.at(total, upper, share[:, None] * precision)
     # An experiment need not measure every output.
     least = np.where(
-        total.any(axis=0), total.mean(axis=0), problem.noise_sd[0] ** -2.0 / len(total)
+        total.any(axis=0), total.mean(axis=0), problem.typical_noise[0] ** -2.0 / len(total)
     )
     return (total + UNSEEN * least).ravel() / problem.segments[1].size
 
 
 def _pooling(problem: InverseProblem, template: Kriging) -> bool | str:
     if problem.along is None:
-        # Each output's noise would then need a place of its own in the compressed data.
-        return template.pooled if problem.noise_prior is None else False
+        # Each output's noise or discrepancy would then need a place of its own in the compressed data.
+        apart = problem.noise_prior or problem.noise_law or problem.discrepancy
+        return False if apart else template.pooled
     if template.pooled in (False,):
         raise ValueError("emulator has pooled=False, which along= cannot take; leave it 'auto'.")
     return True

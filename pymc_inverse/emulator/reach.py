@@ -15,13 +15,17 @@ def unreachable(study: Study) -> list[str]:
     """The measurements that lie more than four sds beyond anything the box can produce."""
     problem = study.problem
     tested = _telling_rows(problem) if study.by_segment else np.arange(len(problem.observed))
-    q, n, p = problem.varying.size, tested.size, len(problem.output_names)
-    low, high = problem.input_box
+    q, n, p = problem.free.size, tested.size, len(problem.output_names)
+    low, high = (side[problem.free] for side in problem.working_box)
     rng = np.random.default_rng(0)
     starts = low + (high - low) * rng.beta(0.3, 0.3, (int(np.clip(20_000 // n, 8, 256)), 1, q))
-    noise = problem.noise_sd**2
+    noise = problem.typical_noise**2
     if problem.noise_prior is not None:
         noise = noise * np.exp(4 * problem.noise_prior.log_sd)
+    if problem.discrepancy is not None:
+        noise = noise + problem.discrepancy.sd**2
+    if (law := problem.noise_law) is not None:  # which may explain any value, or hide it
+        noise = np.where((law.side(problem.observed) != 0) | (law.df is not None), np.inf, noise)
 
     def gaps(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         points = np.concatenate(study.points(x, study.conditions[rows]))
@@ -66,7 +70,7 @@ def _impossible_as_far(gaps: np.ndarray) -> np.ndarray:
 def check_possible(study: Study) -> None:
     """Refuse a simulator that is finite for no input of some case, which no chain could leave."""
     problem, rng = study.problem, np.random.default_rng(0)
-    (low, high), n_cases = problem.input_box, len(problem.case_labels)
+    (low, high), n_cases = np.array(problem.working_box)[:, problem.free], len(problem.case_labels)
     rows = every = study.sites.rows
     for size in (4, 64, 1024):
         x = rng.uniform(low, high, (size, 1, low.size)).repeat(rows.size, axis=1)

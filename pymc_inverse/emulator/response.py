@@ -60,7 +60,7 @@ class Exact:
     @classmethod
     def of(cls, problem: InverseProblem, space: Space, simulate: Any, n_further: int) -> "Exact":
         width, q = space.lower.size + n_further, len(problem.input_names)
-        size = problem.noise_sd.max(axis=0) + np.nanmax(abs(problem.observed), axis=0)
+        size = problem.typical_noise.max(axis=0) + np.nanmax(abs(problem.observed), axis=0)
         return cls(simulate, space, q, size, np.arange(width), np.zeros(width), np.ones(width))
 
     @property

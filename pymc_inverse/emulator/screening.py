@@ -240,7 +240,9 @@ class _Trial:
 
 def _outputs(problem: InverseProblem, outputs: np.ndarray) -> list[_Output]:
     found = []
-    for y, observed, noise in zip(outputs.T, problem.observed.T, problem.noise_sd.T, strict=True):
+    for y, observed, noise in zip(
+        outputs.T, problem.observed.T, problem.typical_noise.T, strict=True
+    ):
         rows = np.flatnonzero(~np.isnan(observed))
         if problem.along is not None:
             rows = rows[np.argsort(-np.abs(observed[rows]), kind="stable")]

@@ -1,5 +1,6 @@
 """A problem with the H that stands in for its simulator: what everything downstream works from."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +19,8 @@ from .kriging import Kriging
 from .matching import matched
 from .predictor import Predictor, covariance
 from .response import Emulated, Exact, Simulator, Vectorised
-from .sites import CompressedSites, RowSites, SimulatedSites
+from .segment_sites import CompressedSites, DirectSites, SimulatedSites
+from .sites import RowSites
 
 # The most observations whose joint error can be held in full.
 MAX_DENSE_ROWS = 500
@@ -97,11 +99,27 @@ class Study:
         simulate = self._curves if self.by_segment else calls[0]
         self.response = Exact.of(problem, self.space, simulate, 2 * self.by_segment)
 
+    def refresh(self) -> None:
+        """Take up emulators that have been changed in place."""
+        given, self.emulators = list(self.emulators), ()
+        vars(self).pop("sites", None)
+        self._emulate(given)
+
+    def for_problem(self, problem: InverseProblem) -> "Study":
+        """The same H for a `changed` problem, with the same rows."""
+        other = copy.copy(self)
+        other.problem, other.space = problem, replace(problem.space, scales=self.space.scales)
+        vars(other).pop("sites", None)
+        return other
+
     @property
     def couples_sites(self) -> bool:
-        """Whether joint error matters. An emulator of curves that serves just one has no other."""
+        """Whether joint error matters. It does not if each emulator serves one compressed curve."""
         if self.joint and self.by_segment:
-            return self.sites.rows.size > len(self.emulators)
+            several = self.sites.rows.size > len(self.emulators)
+            return several or (
+                self.problem.noise_law is not None and self.problem.along is not None
+            )
         return self.joint
 
     @property
@@ -124,7 +142,8 @@ class Study:
     def sites_of(self, seen: np.ndarray) -> RowSites | CompressedSites | SimulatedSites:
         given, response = (self.problem, self.conditions), self.response
         if isinstance(response, EmulatedCurves):
-            return CompressedSites(*given, response.components, seen)
+            kind = CompressedSites if self.problem.noise_law is None else DirectSites
+            return kind(*given, response.components, seen)
         if self.by_segment and isinstance(response, Exact):
             return SimulatedSites(*given, response, seen)
         return RowSites(*given, response, seen)
@@ -134,11 +153,11 @@ class Study:
         return to_working(conditions, self.space.scales[len(self.problem.input_names) :])
 
     def points(self, x: np.ndarray, conditions: np.ndarray) -> np.ndarray:
-        """Working points from the varying inputs (..., q) and the columns that follow them."""
+        """Working points from the `free` inputs (..., q) and the columns that follow them."""
         q = len(self.problem.input_names)
         points = np.empty((*x.shape[:-1], q + conditions.shape[-1]))
         points[..., :q] = self.space.working_box[0][:q]  # which is the value of a fixed input
-        points[..., self.problem.varying] = x
+        points[..., self.problem.free] = x
         points[..., q:] = conditions
         return points
 

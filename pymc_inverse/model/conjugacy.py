@@ -40,7 +40,7 @@ def parents(model: pm.Model, graph: Any) -> list[Any]:
 
 
 def find_hierarchy(model: pm.Model, X: Any) -> Hierarchy:
-    m, C, _ = parameters(_free(model, X, PopulationRV, "pmi.Population"))
+    m, C, *_ = parameters(_free(model, X, PopulationRV, "pmi.Population"))
     mu, cov = parameters(_free(model, m, MvNormalRV, "pm.MvNormal"))
     if isinstance(core_op(mu), Second):
         mu = mu.owner.inputs[1]  # PyMC broadcast it against the covariance, for the shape alone

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..emulator.sites import CompressedSites
+from ..emulator.segment_sites import CompressedSites
 from ..problem import InverseProblem
 from .inverse_wishart import LOG_2PI, cholesky, log_diagonal
 

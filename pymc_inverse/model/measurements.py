@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_parameters
@@ -11,20 +12,19 @@ from pymc.logprob.abstract import _logprob
 
 from .._compat import call_rv, computing_log_likelihood
 from ..emulator.reach import warn_unreachable
-from ..emulator.response import Emulated, Exact
 from ..emulator.screening import objection
-from ..emulator.sites import CompressedSites
-from ..emulator.study import Emulator, Study, as_given, each_experiment
+from ..emulator.sites import discrepancy_columns
+from ..emulator.study import Emulator, Study, as_given, each_experiment, is_joint
 from ..problem import InverseProblem, check_problem
+from ..trace.draws import with_shared
 from ..trace.layout import measured
-from .fields import FieldsOp
 from .further import packed, unpacked
-from .gaussian import Chained, dense, independent, of_curves
 from .inverse_wishart import PythonRV, or_impossible
+from .likelihood import error_shape, log_density
+from .live import live_of
 from .noise import as_noise, per_measurement, record
-from .ops import predict
 from .population import as_shaped
-from .simulator import HeldSimulator, SimulatorOp
+from .simulator import HeldSimulator
 
 # The model's logp holds the joint covariance in full, even where the steps do not.
 MAX_JOINT_ROWS = 2000
@@ -44,11 +44,23 @@ class MeasurementsRV(PythonRV):
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         (X, noise_sd, further), study, problem = parameters, self.study, self.study.problem
-        outputs = study.draw_outputs(study.row_points(X), rng)
-        normal, curves = rng.standard_normal(outputs.shape), problem.measured
-        if (length := unpacked(problem, further).get("noise_length")) is not None:
-            normal[curves.row, curves.output] = curves.colour(curves.of_table(normal), length[0])
-        return measured(problem, outputs) + noise_sd * measured(problem, normal)
+        given, law, curves = unpacked(problem, further), problem.noise_law, problem.measured
+        X = with_shared(X[None, :, : problem.varying.size], given.get("shared", np.empty(0))[None])
+        outputs, sd = (
+            study.draw_outputs(study.row_points(X[0]), rng),
+            np.zeros(problem.observed.shape),
+        )
+        sd[~np.isnan(problem.observed)] = noise_sd.ravel()
+        sd = np.hypot(sd, given.get("relative_noise", 0) * outputs)
+        standard = rng.standard_normal(sd.shape) if law is None else law.standard(rng, sd.shape)
+        if (length := given.get("noise_length")) is not None:
+            standard[curves.row, curves.output] = curves.colour(
+                curves.of_table(standard), length[0]
+            )
+        if (weights := given.get("discrepancy_weights")) is not None:
+            outputs += np.vecdot(discrepancy_columns(problem), weights.reshape(sd.shape[1], -1))
+        y = outputs + sd * standard
+        return measured(problem, y if law is None else y.clip(*law.limits))
 
 
 class Measurements(Continuous):
@@ -63,14 +75,17 @@ class Measurements(Continuous):
     Parameters
     ----------
     X : tensor_like, (cases, q)
+        None if every input is shared.
     problem : InverseProblem
     emulator : Kriging or a simulator vectorised over leading axes; with experiments, a dict
     noise_sd : tensor_like, optional
         Anything that broadcasts to (n, p), such as a PyMC variable; by default the problem's.
-    noise_length : tensor_like, optional
-        For a problem that has one. Name the variable `noise_length`, so that `Result` finds it.
+    shared, relative_noise, noise_length, discrepancy_weights : tensor_like, optional
+        Variables for those that the problem leaves unknown; the weights, (p, functions), are
+        standard normal. Give each variable this name, so that `Result` finds it.
     emulator_error : {"joint", "marginal"}
-        Use the kriging covariance between all observations, or only its diagonal.
+        Use the kriging covariance between all observations, or only its diagonal. If the noise
+        is not normal, joint error adds the variable `pmi_<name>_errors` to the model.
     record_noise : bool
         Add `pmi_<name>_noise`, and if need be `pmi_<name>_noise_sd`, to the model, so that `Result`
         and `propose` know the noise from a trace. Without them they take the trace's `noise_sd`,
@@ -80,11 +95,21 @@ class Measurements(Continuous):
     rv_type = MeasurementsRV
 
     def __new__(
-        cls, name: str, X: Any, *, problem: InverseProblem, record_noise: bool = True, **kwargs: Any
+        cls,
+        name: str,
+        X: Any = None,
+        *,
+        problem: InverseProblem,
+        emulator: Emulator,
+        emulator_error: str = "joint",
+        record_noise: bool = True,
+        **kwargs: Any,
     ) -> Any:
         check_problem(problem)
         kwargs.setdefault("observed", measured(problem, problem.observed))
-        rv = super().__new__(cls, name, X, problem=problem, **kwargs)
+        if _needs_errors(study := _study(problem, emulator, emulator_error)):
+            kwargs["errors"] = pm.Normal(f"pmi_{name}_errors", shape=error_shape(study))
+        rv = super().__new__(cls, name, X, problem=problem, emulator=study, **kwargs)
         if record_noise:
             record(name, kwargs.get("noise_sd"), problem)
         return rv
@@ -96,45 +121,71 @@ class Measurements(Continuous):
     @classmethod
     def dist(
         cls,
-        X: Any,
+        X: Any = None,
         *,
         problem: InverseProblem,
-        emulator: Emulator,
+        emulator: Any,
         noise_sd: Any = None,
         noise_length: Any = None,
+        relative_noise: Any = None,
+        shared: Any = None,
+        discrepancy_weights: Any = None,
+        errors: Any = None,
         emulator_error: str = "joint",
         **kwargs: Any,
     ) -> Any:
-        each = each_experiment(problem, emulator, "emulator")
-        each = [HeldSimulator(one) if callable(one) else one for one in each]
-        study = Study(problem, as_given(problem, each), emulator_error)
-        if study.couples_sites and (size := _joint_size(study)) > MAX_JOINT_ROWS:
-            what = "observations" if not study.by_segment else "coefficients of the curves"
+        study = (
+            emulator if isinstance(emulator, Study) else _study(problem, emulator, emulator_error)
+        )
+        if errors is None and _needs_errors(study):
             raise ValueError(
-                f"In a PyMC model emulator_error='joint' is limited to {MAX_JOINT_ROWS} {what} and "
-                f"there are {size}; use pmi.sample, or pass emulator_error='marginal'."
+                f"Measurements.dist cannot combine {problem.extensions[-1]} with joint error; pass "
+                "emulator_error='marginal', or make it a named variable."
             )
-        if text := objection(problem, study.emulators):
-            warnings.warn(text, stacklevel=4)
-        X = as_shaped(X, (len(problem.case_labels), problem.varying.size), "X")
+        shape = len(problem.case_labels), problem.varying.size
+        if X is None and shape[1]:
+            raise ValueError(f"X is None; pass the cases' inputs, of the shape {shape}.")
+        X = as_shaped(X, shape, "X") if shape[1] else pt.zeros((shape[0], 1))
         if noise_sd is None:
             if problem.noise_prior is not None:
                 raise ValueError(
                     f"noise_sd is None but the problem has {problem.noise_prior}; pass a PyMC "
                     "variable for the noise, or use build_model."
                 )
-            warn_unreachable(study)
+            if not any(map(live_of, study.emulators)):
+                warn_unreachable(study)
             noise_sd = problem.noise_sd
         noise = per_measurement(as_noise(noise_sd, problem), problem)
-        return super().dist([X, noise, packed(problem, noise_length=noise_length), study], **kwargs)
+        given = {"noise_length": noise_length, "relative_noise": relative_noise, "shared": shared}
+        further = packed(problem, errors, discrepancy_weights=discrepancy_weights, **given)
+        return super().dist([X, noise, further, study], **kwargs)
 
     def support_point(rv: Any, size: Any, X: Any, noise_sd: Any, further: Any) -> Any:
         return pt.zeros(rv.shape, dtype=rv.dtype)
 
 
-def _joint_size(study: Study) -> int:
-    sites = study.sites
-    return sites.rows.size * (sites.sd.shape[2] if isinstance(sites, CompressedSites) else 1)
+def _study(problem: InverseProblem, emulator: Emulator, emulator_error: str) -> Study:
+    each = each_experiment(problem, emulator, "emulator")
+    held = as_given(problem, [HeldSimulator(one) if callable(one) else one for one in each])
+    if (live := live_of(each[0])) is not None:  # it only steers a campaign
+        is_joint(emulator_error)
+        live.studies.append(study := Study(problem, held, "marginal"))
+        return study
+    study = Study(problem, held, emulator_error)
+    if study.couples_sites and (size := np.prod(error_shape(study)[1:])) > MAX_JOINT_ROWS:
+        what = "coefficients of the curves" if study.by_segment else "observations"
+        raise ValueError(
+            f"In a PyMC model emulator_error='joint' is limited to {MAX_JOINT_ROWS} {what} and "
+            f"there are {size}; use pmi.sample, or pass emulator_error='marginal'."
+        )
+    if text := objection(problem, study.emulators):
+        warnings.warn(text, stacklevel=4)
+    return study
+
+
+def _needs_errors(study: Study) -> bool:
+    """Whether the emulator's error must be sampled, since it cannot be integrated out."""
+    return study.couples_sites and study.problem.noise_law is not None
 
 
 @_logprob.register(MeasurementsRV)
@@ -142,44 +193,8 @@ def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: 
     (y,), (X, noise_sd, further) = values, inputs[2:]
     study, pointwise = op.study, computing_log_likelihood(op)
     given = unpacked(study.problem, further)
-    logp = _log_density(study, y.ravel(), X, noise_sd.ravel(), given, pointwise)
+    logp = log_density(study, y.ravel(), X, noise_sd.ravel(), given, pointwise)
     logp = (
         logp.reshape(measured(study.problem, study.problem.observed).shape) if pointwise else logp
     )
     return check_parameters(or_impossible(logp), (noise_sd > 0).all(), msg="noise_sd > 0")
-
-
-def _log_density(
-    study: Study, y: Any, X: Any, sd: Any, given: dict[str, Any], pointwise: bool
-) -> Any:
-    problem, response, length = study.problem, study.response, given.get("noise_length")
-    length = None if length is None else length[0]
-    if isinstance(sites := study.sites, CompressedSites):
-        points = _points(study, X, sites.rows)[:, :-2]
-        coefficients, spread = FieldsOp(study, study.couples_sites)(points)
-        order = Chained(problem, sd, None).order
-        each = coefficients[sites.measured.segment, sites.output]
-        mean = sites.centre + (sites.loadings * each).sum(axis=1)
-        errors = sites.loadings * sites.sd[sites.measured.segment, sites.output]
-        back = np.argsort(order)
-        noise = Chained(problem, sd * sites.inflation[back], length)
-        return of_curves(sites, noise, y - mean[back], pt.as_tensor(errors), spread, pointwise)
-    points = _points(study, X, np.arange(len(problem.observed)))
-    if isinstance(response, Emulated):
-        mean, spread = predict(response.predictor, points, study.joint)
-    else:
-        assert isinstance(response, Exact)
-        mean, spread = SimulatorOp(response)(points)
-    gap = y - measured(problem, mean).ravel()
-    if study.joint:
-        return dense(problem, gap, spread, sd**2, pointwise)
-    variance = measured(problem, spread).ravel() + sd**2
-    if length is None:
-        return independent(gap, variance, pointwise)
-    return Chained(problem, pt.sqrt(variance), length).logp(gap, pointwise)
-
-
-def _points(study: Study, X: Any, rows: np.ndarray) -> Any:
-    problem = study.problem
-    known = study.points(np.zeros((rows.size, problem.varying.size)), study.conditions[rows])
-    return pt.as_tensor_variable(known)[:, problem.varying].set(X[problem.case_index[rows]])

@@ -1,6 +1,7 @@
 """PyTensor Ops for the emulator, on its compiled predictor."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numba
@@ -18,6 +19,7 @@ from ..emulator.gradients import linearise, pull_back
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import Predictor, covariance, moments
 from ..problem.scales import column_to_working
+from .live import tensor_of
 
 
 class KrigingOp:
@@ -38,15 +40,22 @@ class KrigingOp:
             raise ValueError(f"points has the shape {points.type.shape}; pass (B, {len(scales)}).")
         points = pt.specify_shape(points, (None, len(scales)))
         columns = [column_to_working(points[:, k], scale, pt) for k, scale in enumerate(scales)]
-        return predict(self.emulator.predictor_, pt.stack(columns, axis=1), self.full_cov)
+        return predict(self.emulator, pt.stack(columns, axis=1), self.full_cov)
 
 
-def predict(predictor: Predictor, points: Any, full_cov: bool) -> list[pt.TensorVariable]:
+def predict(emulator: Kriging, points: Any, full_cov: bool) -> list[pt.TensorVariable]:
     """The Op itself, for points on the working scale."""
-    points, width = points.astype("float64"), predictor.offset.size
+    points, width = points.astype("float64"), emulator.n_features_in_
     # The predictor's arrays are inputs, so the compiled code does not depend on the runs.
-    arrays = (pt.constant(array, dtype=array.dtype) for array in predictor)
+    arrays = (
+        tensor_of(emulator, partial(_array, emulator, name), n_fixed=name == "whiten")
+        for name in Predictor._fields
+    )
     return _Predict(full_cov)(pt.specify_shape(points, (None, width)), *arrays)
+
+
+def _array(emulator: Kriging, name: str) -> np.ndarray:
+    return getattr(emulator.predictor_, name)
 
 
 @compiled

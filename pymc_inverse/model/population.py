@@ -17,7 +17,7 @@ from .inverse_wishart import LOG_2PI, PythonRV, cholesky, log_diagonal, or_impos
 
 class PopulationRV(PythonRV):
     name = "population"
-    signature = "(q),(q,q),(n,q)->(n,q)"
+    signature = "(q),(q,q),(n,q),(n,q)->(n,q)"
     _print_name = ("Population", "\\operatorname{Population}")
     __props__ = (*PythonRV.__props__, "problem")
     __str__ = PythonRV.__str__  # or PyTensor would print the props
@@ -27,8 +27,8 @@ class PopulationRV(PythonRV):
         super().__init__(**kwargs)
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        m, C, centre = parameters
-        each = np.tile(m, (len(centre), 1)), np.tile(C, (len(centre), 1, 1))
+        m, C, centre, shift = parameters
+        each = m + shift, np.tile(C, (len(centre), 1, 1))
         return draw_within(*each, *self.problem.input_box, rng)
 
 
@@ -71,24 +71,34 @@ class Population(Continuous):
     m : tensor_like, (q,)
     C : tensor_like, (q, q)
     problem : InverseProblem
+    effect : tensor_like, optional
+        One for each term of the problem's covariates.
     """
 
     rv_type = PopulationRV
 
     @classmethod
-    def rv_op(cls, m: Any, C: Any, problem: InverseProblem, **kwargs: Any) -> Any:
+    def rv_op(cls, m: Any, C: Any, shift: Any, problem: InverseProblem, **kwargs: Any) -> Any:
         # The middle of the box is the start, and gives the variable its static shape.
         centre = np.tile(np.mean(problem.input_box, axis=0), (len(problem.case_labels), 1))
-        return call_rv(PopulationRV(problem), m, C, centre, **kwargs)
+        return call_rv(PopulationRV(problem), m, C, centre, shift, **kwargs)
 
     @classmethod
-    def dist(cls, m: Any, C: Any, *, problem: InverseProblem, **kwargs: Any) -> Any:
+    def dist(
+        cls, m: Any, C: Any, *, problem: InverseProblem, effect: Any = None, **kwargs: Any
+    ) -> Any:
         check_problem(problem)
         q = problem.varying.size
         m, C = as_shaped(m, (q,), "m"), as_shaped(C, (q, q), "C")
-        return super().dist([m, C, problem], **kwargs)
+        shift, covariates = np.zeros((len(problem.case_labels), q)), problem.covariates
+        if (effect is None) != (covariates is None):
+            raise ValueError("Pass effect= if the problem has covariates, and only then.")
+        if covariates is not None:
+            effect = as_shaped(effect, (len(covariates.terms),), "effect")
+            shift = pt.specify_shape(covariates.shift(effect), shift.shape)
+        return super().dist([m, C, shift, problem], **kwargs)
 
-    def support_point(rv: Any, size: Any, m: Any, C: Any, centre: Any) -> Any:
+    def support_point(rv: Any, size: Any, m: Any, C: Any, centre: Any, shift: Any) -> Any:
         return pt.broadcast_to(centre, rv.shape)
 
 
@@ -104,11 +114,11 @@ def as_shaped(value: Any, shape: tuple[int, ...], name: str) -> Any:
 
 @_logprob.register(PopulationRV)
 def _population_logp(op: PopulationRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
-    (X,), (m, C, _) = values, inputs[2:]
+    (X,), (m, C, _, shift) = values, inputs[2:]
     (low, high), n_cases = op.problem.input_box, len(op.problem.case_labels)
     factor = cholesky(C)
     z = pt.linalg.solve_triangular(
-        factor, (X - m[..., None, :]).mT, lower=True, check_finite=False, b_ndim=2
+        factor, (X - shift - m[..., None, :]).mT, lower=True, check_finite=False, b_ndim=2
     )
     each = log_diagonal(factor) + len(low) * LOG_2PI / 2
     if op.problem.truncated:

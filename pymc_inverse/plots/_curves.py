@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..results.prediction import draw_cases
+from ..problem import InverseProblem
+from ..results.predictive import discrepancy_at, new_measurements, observed_design
 from ..results.result import Result
 from ..results.settings import MAX_PLACES, as_working
 from ..trace.draws import evenly
@@ -19,7 +20,7 @@ def fitted_curves(
     problem, draws, (segment, first) = result.problem, result.draws, result.problem.segments
     assert problem.along is not None
     first = first if part is None else first[problem.experiment_index[first] == part]
-    shown, X = first[evenly(first.size, MAX_CURVES)], draws.X[evenly(len(draws.X), N_DRAWS)]
+    shown, some = first[evenly(first.size, MAX_CURVES)], evenly(len(draws.X), N_DRAWS)
     if np.ptp(problem.experiment_index[first]) == 0:
         places, quantiles = _new_cases(result, shown, rng)
         for j, above in enumerate(axes[0]):
@@ -29,7 +30,9 @@ def fitted_curves(
         rows = rows[np.argsort(problem.along[rows])][evenly(rows.size, MAX_POINTS)]
         at, grid = problem.along[rows], problem.parts[problem.experiment_index[row]].grid
         line = np.union1d(at, grid[evenly(grid.size, MAX_PLACES)].clip(at[0], at[-1]))
-        mean = _curves(result, X[:, problem.case_index[row]], row, line)[0].mean(axis=0)
+        settings, x = _settings(problem, row, line), draws.inputs[some, problem.case_index[row]]
+        mean = result.study.moments_at(x, as_working(result.study, settings))[0]
+        mean = (mean + discrepancy_at(draws, some, settings, beside_X=True)).mean(axis=0)
         residual = (problem.observed[rows] - mean[np.searchsorted(line, at)]) / draws.noise_sd[rows]
         style = {
             "color": f"C{1 + k % 9}",
@@ -51,15 +54,13 @@ def fitted_curves(
     return axes
 
 
-def _curves(result: Result, x: np.ndarray, row: int, places: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The moments of these inputs at the places, in the row's experiment and at its conditions."""
-    problem = result.problem
+def _settings(problem: InverseProblem, row: int, places: np.ndarray) -> np.ndarray:
+    """The places, in the row's experiment and at its conditions."""
     settings = np.tile(
-        [*problem.conditions[row], 0, problem.experiment_index[row]], (places.size, 1)
+        [*problem.conditions[row], 0.0, problem.experiment_index[row]], (places.size, 1)
     )
-    settings = settings.astype(float)
     settings[:, -2] = places
-    return result.study.moments_at(x, as_working(result.study, settings))
+    return settings
 
 
 def _new_cases(
@@ -71,10 +72,8 @@ def _new_cases(
     assert part.along is not None
     places = np.unique(part.grid.clip(part.along.min(), part.along.max()))
     places, found = places[evenly(places.size, MAX_PLACES)], []
-    noise = np.median(draws.noise_sd[rows], axis=0)
-    for row in rows:
-        which = rng.integers(len(draws.m), size=N_NEW // rows.size)
-        x = draw_cases(draws.idata, problem, which, 1, rng)[:, 0]
-        mean, variance = _curves(result, x, row, places)
-        found.append(mean + np.sqrt(variance + noise**2) * rng.standard_normal((len(x), 1, 1)))
+    noise = np.tile(np.median(draws.absolute_noise[rows], axis=0), (places.size, 1))
+    for row, design in zip(rows, observed_design(draws)[rows], strict=True):
+        given = _settings(problem, row, places), np.tile(design, (places.size, 1)), noise
+        found.append(new_measurements(draws, *given, N_NEW // rows.size, rng))
     return places, np.nanquantile(np.concatenate(found), LEVELS, axis=0)

@@ -10,9 +10,9 @@ from scipy.special import ndtr
 
 from .._checks import Seed, choice
 from ..problem import InverseProblem
-from ..results.prediction import predictive_quantiles
+from ..results.predictive import observed_design, predictive_quantiles
 from ..results.result import Result
-from ..results.settings import as_working
+from ..results.settings import chosen_design
 from ..trace.draws import noise_of
 from ._axes import bands, checked, log_axis, pairs, part_of, text
 from ._curves import fitted_curves
@@ -58,15 +58,15 @@ def fit(
     axes = pairs(axes, len(problem.output_names))
 
     nodes = _nodes(problem, column, x, is_log)
-    conditions = result.study.conditions
+    settings, design = problem.settings, observed_design(result.draws)
     if nodes is not None:
-        between = np.tile(problem.conditions[0], (nodes.size, 1))
+        between = np.tile(settings[0], (nodes.size, 1))
         if column is not None:
             between[:, column] = nodes
-        between = as_working(result.study, np.pad(between, ((0, 0), (0, 2))))
-        conditions = np.vstack([conditions, between])
+        settings = np.vstack([settings, between])
+        design = np.vstack([design, chosen_design(problem, None, between)])
         noise = np.vstack([noise, _noise_at(nodes, x, noise, problem.observed)])
-    quantiles = predictive_quantiles(result.draws, conditions, noise, LEVELS, rng)
+    quantiles = predictive_quantiles(result.draws, settings, design, noise, LEVELS, rng)
 
     for j, (above, below) in enumerate(axes.T):
         y, rows = problem.observed[:, j], quantiles[:, : x.size, j]
@@ -111,6 +111,8 @@ def _nodes(
 ) -> np.ndarray | None:
     """Where to compute bands; None if the prediction is not a curve in `x`."""
     varying = set(np.flatnonzero(np.ptp(problem.conditions, axis=0)).tolist())
+    if problem.covariates and set(problem.covariates.levels) - set(problem.condition_names):
+        return None
     if not problem.is_plain or varying - {column} or len(np.unique(x)) <= MAX_LEVELS:
         return None
     nodes = (np.geomspace if is_log else np.linspace)(x.min(), x.max(), N_NODES)

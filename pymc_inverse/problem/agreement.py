@@ -2,21 +2,32 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .prior import NIWPrior, restricted
 from .scales import Scale
+from .weak_prior import WeakPrior
 
 
-def prior_of(prior: NIWPrior, inputs: Sequence[str], varying: Sequence[str]) -> NIWPrior:
+def read_prior(prior: Any, inputs: Sequence[str], varying: Sequence[str]) -> NIWPrior | WeakPrior:
     """The prior of the `varying` inputs, in their order, from one of those or of all `inputs`."""
+    if prior is None or isinstance(prior, WeakPrior):
+        return prior or WeakPrior()
+    if not varying:
+        raise ValueError(
+            "prior describes a population, but every input is shared or fixed; drop it, and state "
+            "priors as shared={name: (mean, sd)}."
+        )
     if not isinstance(prior, NIWPrior):
-        raise TypeError(f"prior={prior!r} is not an NIWPrior; see NIWPrior.from_expert.")
+        raise TypeError(
+            f"prior={prior!r} is not an NIWPrior; see NIWPrior.from_expert, or pass None."
+        )
     if prior.mu.size not in (len(inputs), len(varying)):
         raise ValueError(
-            f"prior describes {prior.mu.size} inputs and bounds has {len(inputs)}; give both the "
-            "same."
+            f"prior describes {prior.mu.size} inputs and bounds has {len(inputs)}; describe those "
+            f"that vary between cases, {list(varying)}."
         )
     return restricted(prior, inputs if prior.mu.size == len(inputs) else varying, varying)
 

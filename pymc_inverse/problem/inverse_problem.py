@@ -1,6 +1,7 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Immutable
-from .agreement import check_within, prior_of
+from .agreement import check_within, read_prior
 from .bounds import read_bounds, read_space
+from .covariates import Covariates, read_covariates, tables_of
+from .discrepancy import Discrepancy, DiscrepancyBasis, read_discrepancy
 from .names import former_names, read_names
-from .noise import read_length, read_noise
+from .noise import least_noise, read_length, read_noise
+from .noise_law import NoiseLaw, read_law
 from .prior import NIWPrior, NoisePrior
 from .rows import Rows
 from .scales import Scale, to_working
 from .segments import Measured, segments_of
 from .series import EXPERIMENT, read_along, read_grids
+from .shared import NONE_SHARED, Shared, read_shared
 from .space import Space
+from .weak_prior import WeakPrior, weak_marginal
+
+# For its typical relative noise, a value counts as at least this share of the largest.
+SMALLEST = 0.01
 
 
 class InverseProblem(Immutable):
@@ -34,10 +43,12 @@ class InverseProblem(Immutable):
     bounds : mapping from name to (low, high)
         The inputs and the box in which the simulator may run, in natural units. Equal bounds hold
         an input fixed: it stays in x and in the runs, and is left out of `m`, `C` and `X`.
-    prior : NIWPrior
-        The prior of (m, C), on the working scale of each input. It may leave out fixed inputs.
+    prior : NIWPrior or WeakPrior, optional
+        The prior of (m, C), on the working scale of each input; by default `WeakPrior()`. It may
+        leave out fixed and shared inputs.
     noise_sd : float, (p,) or (n, p) array or table, mapping from output names, or NoisePrior
-        The standard deviation of U. With one output, (n,) is accepted too.
+        The standard deviation of U. With one output, (n,) is accepted too. Only `relative_noise`
+        can stand in for it.
     conditions : (n,) or (n, q2) array or table, optional
         The known inputs d_i.
     condition_bounds : mapping from name to (low, high), optional
@@ -64,12 +75,27 @@ class InverseProblem(Immutable):
         appear in several.
     noise_length : float or NoisePrior, optional
         Correlate the noise along each curve, by exp(-distance / noise_length).
+    relative_noise : float, one per output, or NoisePrior, optional
+        A share of the simulator's output, whose square adds to that of `noise_sd`.
+    noise_df : float, optional
+        Make the noise Student's t with these degrees of freedom, and `noise_sd` as its scale. With
+        4, a wrong value does little harm.
+    censored_below, censored_above : float, one per output, or one per row and output, optional
+        A value at or beyond its limit says only that much. NaN means no limit.
+    shared : names of inputs, or a mapping from them to (mean, sd), optional
+        Those that are the same in every case. Their prior is uniform or normal, on the working
+        scale and within the bounds. They are in the trace as `shared`, and not in `m`, `C` or `X`.
+    covariates : mapping from input names to tables or to a condition's name, optional
+        Properties of each row's case, numeric or categorical, that shift that input's mean by
+        `effect` times their distance from the average over the cases.
+    discrepancy : True or Discrepancy, optional
+        Add a smooth function of the conditions, and of the place on the curve, to the simulator.
 
     Attributes
     ----------
     input_names, condition_names, output_names : tuple of str
-    varying_names : tuple of str
-        The q inputs that are not fixed.
+    varying_names, shared_names : tuple of str
+        The q inputs that vary between cases, and those that are shared.
     whole_numbers : tuple of str
     observed, noise_sd : (n, p) arrays
         With a `NoisePrior`, which is then kept as `noise_prior`, `noise_sd` holds its median.
@@ -93,14 +119,18 @@ class InverseProblem(Immutable):
     noise_length: float | None = None
     noise_length_prior: NoisePrior | None = None
     whole_numbers: tuple[str, ...] = ()
+    shared: Shared = NONE_SHARED
+    covariates: Covariates | None = None
+    discrepancy: DiscrepancyBasis | None = None
+    noise_law: NoiseLaw | None = None
 
     def __init__(
         self,
         observed: ArrayLike,
         *,
         bounds: Mapping[str, tuple[float, float]],
-        prior: NIWPrior,
-        noise_sd: ArrayLike | Mapping | NoisePrior,
+        prior: NIWPrior | WeakPrior | None = None,
+        noise_sd: ArrayLike | Mapping | NoisePrior | None = None,
         conditions: ArrayLike | None = None,
         condition_bounds: Mapping[str, tuple[float, float]] | None = None,
         groups: ArrayLike | None = None,
@@ -111,8 +141,16 @@ class InverseProblem(Immutable):
         grid: ArrayLike | Mapping | None = None,
         experiments: ArrayLike | None = None,
         noise_length: float | NoisePrior | None = None,
+        relative_noise: ArrayLike | Mapping | NoisePrior | None = None,
+        noise_df: float | None = None,
+        censored_below: ArrayLike | Mapping | None = None,
+        censored_above: ArrayLike | Mapping | None = None,
+        shared: Iterable[str] | Mapping[str, tuple[float, float] | None] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        discrepancy: Discrepancy | bool | None = None,
     ) -> None:
         tables = {"groups": groups, "along": along, "experiments": experiments}
+        tables |= tables_of(covariates)
         rows, inputs = Rows(observed=observed, conditions=conditions, **tables), read_bounds(bounds)
         self.input_names = tuple(inputs)
         keyed = (
@@ -125,22 +163,29 @@ class InverseProblem(Immutable):
         # What a campaign stored by an earlier release may call them.
         self.former_condition_names, self.former_output_names = former_names(rows)
 
-        self.observed = rows.numbers("observed", allow_nan=True)
+        stated = relative_noise, noise_df, censored_below, censored_above
+        self.noise_law = law = read_law(*stated, self.output_names, rows)
+        values = rows.numbers("observed", allow_nan=True)
+        self.observed = values if law is None else values.clip(*law.limits)
         for name, column in zip(self.output_names, self.observed.T, strict=True):
             if np.isnan(column).all():
                 raise ValueError(f"observed has no value for {name!r}; drop it or add values.")
         self.conditions = rows.numbers("conditions")
         self.observation_labels = rows.labels
-        own = np.arange(len(self.observed)), self.observation_labels
-        self.case_index, self.case_labels = own if groups is None else rows.categories("groups")
-
         columns = dict(zip(self.condition_names, self.conditions.T, strict=True))
         space = read_space(inputs, columns, condition_bounds, scales, whole_numbers)
         self.lower, self.upper, self.scales = space.lower, space.upper, space.scales
         self.whole_numbers = tuple(self.point_names[k] for k in space.whole)
 
-        self.prior = prior_of(prior, self.input_names, self.varying_names)
-        check_within(self.prior, self.varying_names, self.varying_scales, *self.input_box)
+        self.shared = read_shared(shared, self.input_names, space)
+        self._read_cases(rows, groups is not None, along is not None)
+        self.prior = read_prior(prior, self.input_names, self.varying_names)
+        if isinstance(self.prior, NIWPrior):
+            check_within(self.prior, self.varying_names, self.varying_scales, *self.input_box)
+        by_case = self.varying_names, self.case_index, np.ptp(self.input_box, axis=0)
+        self.covariates = read_covariates(covariates, rows, columns, *by_case)
+        if noise_sd is None:
+            noise_sd = least_noise(self.observed, relative_noise is not None)
         self.noise_sd, self.noise_prior = read_noise(
             noise_sd, self.observed, self.output_names, rows
         )
@@ -154,6 +199,68 @@ class InverseProblem(Immutable):
                 f"noise_length needs distinct places on each curve, but row {rows.labels[ties[0]]} "
                 "repeats one of its case; average such rows, or make them separate experiments."
             )
+        axes = (*self.condition_names, self.along_name)
+        self.discrepancy = read_discrepancy(
+            discrepancy, self._settings_space(), axes, self.observed, self.output_names
+        )
+        if law is not None and noise_length is not None:
+            raise ValueError(f"noise_length cannot be combined with {law.options[0]}; drop one.")
+        if self.covariates is not None and self.truncated:
+            raise ValueError(
+                "covariates cannot be combined with truncated=True; use a log or logit scale."
+            )
+
+    def _read_cases(self, rows: Rows, has_groups: bool, has_along: bool) -> None:
+        n = len(self.observed)
+        if has_groups:
+            self.case_index, self.case_labels = rows.categories("groups")
+        elif has_along and not self.varying.size:  # all rows have the same inputs
+            self.case_index, self.case_labels = np.zeros(n, np.int64), pd.Index([0])
+        else:
+            self.case_index, self.case_labels = np.arange(n), self.observation_labels
+
+    def _settings_space(self) -> Space:
+        q, grids = (
+            len(self.input_names),
+            self.grid if isinstance(self.grid, dict) else {0: self.grid},
+        )
+        places = [0.0] if self.along is None else np.concatenate(list(grids.values()))
+        box = np.append(self.lower[q:], np.min(places)), np.append(self.upper[q:], np.max(places))
+        return Space(*box, (*self.scales[q:], "linear"))
+
+    @property
+    def settings(self) -> np.ndarray:
+        """Each row's conditions, its place on the curve (or 0), and its `experiment_index`."""
+        places = np.zeros(len(self.observed)) if self.along is None else self.along
+        return np.column_stack([self.conditions, places, self.experiment_index])
+
+    @property
+    def extensions(self) -> list[str]:
+        """The arguments given that go beyond a normal population with normal noise."""
+        given = {
+            "shared": self.shared.columns.size,
+            "covariates": self.covariates,
+            "discrepancy": self.discrepancy,
+        }
+        names = [name for name, value in given.items() if value]
+        return names + ([] if self.noise_law is None else self.noise_law.options)
+
+    @property
+    def typical_noise(self) -> np.ndarray:
+        """`noise_sd`, with any relative noise of the observed values."""
+        if self.noise_law is None:
+            return self.noise_sd
+        size = np.abs(np.nan_to_num(self.observed))
+        size = np.maximum(size, SMALLEST * size.max(axis=0))
+        return np.hypot(self.noise_sd, self.noise_law.relative * size)
+
+    def prior_of(self, name: str) -> Any:
+        """That of "m", "variance" or "shared", as one frozen SciPy law for all such inputs."""
+        if name == "shared":
+            return self.shared.prior
+        if isinstance(self.prior, WeakPrior):
+            return weak_marginal(name, *self.input_box)
+        return self.prior.marginal(name)
 
     def _read_series(self, rows: Rows, has_along: bool, grid: Any, has_experiments: bool) -> None:
         if has_experiments:
@@ -215,8 +322,13 @@ class InverseProblem(Immutable):
 
     def _part(self, e: int) -> "InverseProblem":
         own, q = self.experiment_index == e, len(self.input_names)
+        law = self.noise_law
         by_row = ("observed", "conditions", "noise_sd", "observation_labels", "along")
-        state = {k: v for k, v in vars(self).items() if k not in ("parts", "segments", "measured")}
+        state: dict[str, Any] = {
+            "covariates": None,
+            "noise_law": law and replace(law, limits=law.limits[:, own]),
+        }
+        state = self._state() | state
         state |= {name: state[name][own] for name in by_row if name in state}
         cases, state["case_index"] = np.unique(self.case_index[own], return_inverse=True)
         state |= {"case_labels": self.case_labels[cases], "experiment_labels": None}
@@ -228,9 +340,16 @@ class InverseProblem(Immutable):
             state[name] = np.append(
                 side[:q], np.where(stated, side[q:], end(state["conditions"], axis=0))
             )
-        part = object.__new__(InverseProblem)
-        part.__setstate__(state)
-        return part
+        return self.changed(**state)
+
+    def changed(self, **attributes: Any) -> "InverseProblem":
+        """A copy with other attributes, unchecked. It is for this package's own use."""
+        other = object.__new__(InverseProblem)
+        other.__setstate__(self._state() | attributes)
+        return other
+
+    def _state(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("parts", "segments", "measured")}
 
     @property
     def point_names(self) -> tuple[str, ...]:
@@ -243,8 +362,19 @@ class InverseProblem(Immutable):
 
     @property
     def varying(self) -> np.ndarray:
-        """The columns of the inputs that are not fixed, which are those of `m`, `C` and `X`."""
-        return np.flatnonzero((self.lower < self.upper)[: len(self.input_names)])
+        """The columns of the inputs that vary between cases: those of `m`, `C` and `X`."""
+        free = (self.lower < self.upper)[: len(self.input_names)]
+        free[self.shared.columns] = False
+        return np.flatnonzero(free)
+
+    @property
+    def free(self) -> np.ndarray:
+        """The columns of the varying inputs, and then of the shared ones."""
+        return np.append(self.varying, self.shared.columns)
+
+    @property
+    def shared_names(self) -> tuple[str, ...]:
+        return tuple(self.input_names[k] for k in self.shared.columns)
 
     @property
     def varying_names(self) -> tuple[str, ...]:

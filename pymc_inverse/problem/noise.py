@@ -21,17 +21,17 @@ def read_noise(
     """The sd of each measurement, (n, p); and its prior, whose median that is, if it is unknown."""
     n, p = observed.shape
     if isinstance(noise, NoisePrior):
-        median = _per_output(noise.median, names, "noise_sd.median")
-        log_sd = _per_output(noise.log_sd, names, "noise_sd.log_sd")
+        median = per_output(noise.median, names, "noise_sd.median")
+        log_sd = per_output(noise.log_sd, names, "noise_sd.log_sd")
         return np.tile(median, (n, 1)), NoisePrior(frozen(median), frozen(log_sd))
     if hasattr(noise, "owner") or hasattr(noise, "rvs"):
         raise TypeError(
             f"noise_sd={noise!r} is a distribution; pass pmi.NoisePrior(median, log_sd), or "
             "write the model by hand to use any PyMC variable."
         )
-    table = _per_row(noise, names, rows.kept.size)
+    table = per_row(noise, names, rows.kept.size)
     if table is None:
-        return np.tile(_per_output(noise, names, "noise_sd"), (n, 1)), None
+        return np.tile(per_output(noise, names, "noise_sd"), (n, 1)), None
     rows.check_index("noise_sd", noise)
     values = as_floats(table, "noise_sd", allow_nan=True).reshape(-1, p)[rows.kept]
     # Noise that was not stated is harmless where nothing was measured.
@@ -39,6 +39,16 @@ def read_noise(
     typical = np.where(values > 0, values, 0).max(axis=0)
     filled = pd.DataFrame(np.where(unused, typical, values), rows.index, list(names))
     return as_positive(filled, "noise_sd"), None
+
+
+def least_noise(observed: np.ndarray, is_relative: bool) -> np.ndarray:
+    """What stands in for the absolute noise, so that an output of 0 still has a density."""
+    if not is_relative:
+        raise TypeError(
+            "noise_sd is missing; pass the sd of the measurements' noise, a pmi.NoisePrior if it "
+            "is unknown, or relative_noise."
+        )
+    return 1e-6 * np.nanmax(np.abs(observed), axis=0) + 1e-100
 
 
 def read_length(given: Any, has_along: bool) -> tuple[float | None, NoisePrior | None]:
@@ -53,7 +63,7 @@ def read_length(given: Any, has_along: bool) -> tuple[float | None, NoisePrior |
     return median, NoisePrior(median, positive_number(given.log_sd, "noise_length.log_sd"))
 
 
-def _per_output(value: Any, names: Sequence[str], name: str) -> np.ndarray:
+def per_output(value: Any, names: Sequence[str], name: str) -> np.ndarray:
     ordered = by_name(value, names, name)
     array = as_positive(ordered, name)
     if isinstance(ordered, pd.DataFrame) and len(ordered) == 1:
@@ -66,21 +76,21 @@ def _per_output(value: Any, names: Sequence[str], name: str) -> np.ndarray:
     return np.broadcast_to(array, len(names)).copy()
 
 
-def _per_row(noise: Any, names: Sequence[str], n: int) -> Any:
-    """The noise with its columns in order, if it has a row for each of the `n` as given."""
-    read, p = standard(noise, "noise_sd"), len(names)
+def per_row(noise: Any, names: Sequence[str], n: int, name: str = "noise_sd") -> Any:
+    """The table with its columns in order, if it has a row for each of the `n` as given."""
+    read, p = standard(noise, name), len(names)
     if isinstance(read, Mapping) and not any(np.ndim(entry) for entry in read.values()):
         return None
-    table = facing(as_table(read, "noise_sd"), names, "noise_sd")
+    table = facing(as_table(read, name), names, name)
     if isinstance(table, pd.Series) and len(table) == p and _bears(table, names):
         return None
-    shape = as_floats(table, "noise_sd", allow_nan=True).shape
+    shape = as_floats(table, name, allow_nan=True).shape
     if shape != (n, p) and (p > 1 or shape != (n,)):
         return None
     if not isinstance(table, pd.DataFrame) or (labels := labels_of(table)) is None:
         return table
     labels = [_output_in(label, names) for label in labels]
-    return table.iloc[:, order_of(labels, names, "noise_sd", isinstance(noise, Mapping))]
+    return table.iloc[:, order_of(labels, names, name, isinstance(noise, Mapping))]
 
 
 def _bears(series: pd.Series, names: Sequence[str]) -> bool:

@@ -69,6 +69,9 @@ class Rows:
             return tuple(map(str, table.columns))
         return default_names(prefix, 1 if table.ndim == 1 else table.shape[1])
 
+    def frame(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame(self._tables[name])[self.kept]
+
     def has_names(self, name: str) -> bool:
         return self.names(name, "a") == self.names(name, "b")
 
@@ -81,7 +84,7 @@ class Rows:
 
         With several columns a label is the text of their tuple.
         """
-        table = pd.DataFrame(self._tables[name])[self.kept]
+        table = self.frame(name)
         columns = [
             _labelling(table.iloc[:, k], name, np.flatnonzero(self.kept), not self.kept.all())
             for k in range(table.shape[1])

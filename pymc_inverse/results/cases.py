@@ -13,6 +13,10 @@ from ..trace.draws import Draws
 
 def case_table(draws: Draws, prob: float) -> pd.DataFrame:
     problem, blocks = draws.problem, []
+    if not problem.varying.size:
+        raise ValueError(
+            "Every input is shared, so the cases have none of their own; see summary()."
+        )
     for k, scale in enumerate(problem.varying_scales):
         x = column_to_natural(draws.X[..., k], scale)
         quantiles = np.quantile(x, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)

@@ -4,62 +4,67 @@ import warnings
 
 import numpy as np
 
-from .._compat import Trace
 from .._compiled import compiled
 from .._compiled.lanes import LANES, load, splat, total
 from .._compiled.numerics import exp_negative, padded
 from .._compiled.stream import new_stream
-from ..emulator.study import Study
 from ..problem.box import box_mass
-from ..sampling.candidates import population, site_log_likelihood
+from ..sampling.candidates import site_log_likelihood
 from ..sampling.proposals.level_sets import N_PIECES, fit_mixture
 from ..sampling.proposals.mixture import draw, log_density
-from ..sampling.target import Target
-from ..trace.draws import draws_of, length_draws, noise_of
-from ..trace.noise import has_other_observations, noise_draws
+from ..trace.draws import Draws, has_population
+from ..trace.noise import has_other_observations
+from .targets import Targets
 
 # Per case: the larger number, where it takes no more than this many in all.
 N_PARTICLES, ALL_PARTICLES = (1024, 4096), 2**19
-FEW_PARTICLES = 256  # where H must be evaluated again for each draw
+FEW_PARTICLES = 512  # where H must be evaluated again for each draw
 MIN_EFFECTIVE = 30
 
 
-def pointwise_log_likelihood(idata: Trace, study: Study, rng: np.random.Generator) -> np.ndarray:
-    """log p(y_i | m, C), (draws, cases), by importance sampling with marginal emulator error."""
-    problem, target = study.problem, Target(study)
-    means, covs = target.to_unit(draws_of(idata, problem, "m"), draws_of(idata, problem, "C"))
-    if has_other_observations(idata, problem):
+def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarray:
+    """log p(y_i | m, C, globals), (draws, cases), by importance sampling with marginal error."""
+    problem, targets = draws.problem, Targets(draws.study, draws)
+    if not has_population(draws.idata, problem):
+        raise ValueError(
+            "log_likelihood needs a normal population with the variables m and C; for your own "
+            "model, use pm.compute_log_likelihood."
+        )
+    if has_other_observations(draws.idata, problem):
         warnings.warn(
             "idata was sampled for other observations than the problem's. This is the "
             "log-likelihood of the problem's, which suits held-out data but not az.loo.",
             stacklevel=3,
         )
-    noise_sd, unscaled = noise_draws(idata, problem), np.zeros(target.n_outputs)
-    spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
-    lengths = length_draws(idata, problem)
-    lengths = np.zeros(1) if lengths is None else lengths
-    target.set_noise(noise_of(idata, problem), float(np.median(lengths)))
-    typical = target.noise_variance(unscaled)
-    mixture = fit_mixture(target, means.mean(axis=0), spread, typical, N_PIECES, rng)
-    size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
-    n_noises = max(len(noise_sd), lengths.size)  # known noise has one entry
-    size = FEW_PARTICLES if study.by_segment and n_noises > 1 else size
-    particles = draw(mixture, size, new_stream(rng))
-    moments = target.response.moments(target.points(particles))
-    log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
+    target = targets(None)
+    means, covs = target.to_unit(draws.m, draws.C)
+    particles, log_proposal = np.empty((0, target.n_cases, 1)), np.zeros((target.n_cases, 1))
+    # With only the noise unknown, a plain problem's H need not be evaluated again.
+    afresh = bool(targets.globals or problem.noise_law) or draws.study.by_segment
+    if target.q:
+        spread, noise = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T)), target.sites.noise
+        mixture = fit_mixture(target, means.mean(axis=0), spread, noise, N_PIECES, rng)
+        size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
+        size = FEW_PARTICLES if afresh and targets.vary else size
+        particles = draw(mixture, size, new_stream(rng))
+        log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
+    moments = () if afresh else target.response.moments(target.points(particles))
 
     out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
     for s, (m, C) in enumerate(zip(means, covs, strict=True)):
-        if s < n_noises:
-            target.set_noise(noise_sd[s % len(noise_sd)], lengths[s % lengths.size])
-            noise = target.noise_variance(unscaled)
-            if study.by_segment:  # the entries themselves depend on the noise
-                moments = target.response.moments(target.points(particles))
-            base = site_log_likelihood(particles, target.case, target.observed, noise, *moments)
-            base -= log_proposal
+        if not s or targets.vary:
+            target = targets(s)
+            data = target.case, target.observed, target.sites.noise
+            if afresh:
+                base = target.site_log_likelihood(particles, target.sites.noise) - log_proposal
+            else:
+                base = site_log_likelihood(particles, *data, *moments) - log_proposal
             if (leftover := target.sites.leftover) is not None:
-                base += target.by_case(leftover.log_likelihood(unscaled))[:, None]
-        log_mass, count = _log_sums(base + population(particles, m, C))
+                base += target.by_case(leftover.log_likelihood(targets.log_noise))[:, None]
+        if not target.q:
+            out[s], effective[:] = base[:, 0], np.inf
+            continue
+        log_mass, count = _log_sums(base + target.population(particles, m, C))
         out[s] = log_mass - np.linalg.slogdet(2 * np.pi * C)[1] / 2
         effective += count / len(means)
         if problem.truncated:

@@ -14,13 +14,14 @@ from ..diagnostics.checks import CHECKS
 from ..diagnostics.fit import Fit
 from ..emulator.study import Emulator, Study, as_given
 from ..problem import InverseProblem
-from ..trace.draws import draws_of, posterior_of
+from ..trace.draws import posterior_of
 from ..trace.layout import dataset
+from ..trace.new_cases import new_cases
 from .cases import case_position, case_table
 from .pointwise import pointwise_log_likelihood
-from .prediction import Prediction, draw_cases, predict, predict_case
+from .prediction import Prediction, predict, predict_case
 from .reweighting import reweight
-from .settings import chosen_settings
+from .settings import chosen_design, chosen_settings
 from .summary import Summary, parameter_table
 
 
@@ -76,13 +77,21 @@ class Result(Fit):
             f"{counts.get('done', 0)} good runs{others}" if len(self.runs) else "true simulator"
         )
         title = f"Population of {len(problem.case_labels)} cases ({source})"
+        if not problem.varying.size:
+            title = f"Shared inputs, from {len(problem.observed)} observations ({source})"
         return Summary(title, parameter_table(self.idata, problem), findings)
 
-    def draw_inputs(self, size: int = 1000, *, random_seed: Seed = None) -> pd.DataFrame:
-        """Inputs of new cases in natural units, within the bounds, each from its own (m, C)."""
+    def draw_inputs(
+        self, size: int = 1000, *, covariates: Any = None, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """Inputs of new cases in natural units, within the bounds, each from its own (m, C).
+
+        `covariates` is a dict with a value each; by default the cases are like the observed ones.
+        """
         rng, problem = np.random.default_rng(random_seed), self.problem
-        which = rng.integers(len(draws_of(self.idata, problem, "m")), size=count(size, "size"))
-        x = draw_cases(self.idata, problem, which, 1, rng)[:, 0]
+        which = rng.integers(len(self.draws.m), size=count(size, "size"))
+        design = chosen_design(problem, covariates, np.empty((1, 0)))
+        x = new_cases(self.draws, which, 1, rng, design)[:, 0]
         points = self.study.natural(self.study.points(x, self.study.conditions[0]))
         return pd.DataFrame(
             points[:, : len(problem.input_names)], columns=list(problem.input_names)
@@ -103,6 +112,8 @@ class Result(Fit):
         case: Any = None,
         along: Any = None,
         experiment: Any = None,
+        covariates: Any = None,
+        discrepancy: bool = True,
         n_cases: int = 500,
         random_seed: Seed = None,
     ) -> Prediction:
@@ -113,16 +124,25 @@ class Result(Fit):
         With `case`, one of `problem.case_labels`, predict that observed case instead, from the
         posterior of its own inputs, and by default at its own conditions.
 
-        For curves, each row of `conditions` is predicted at the places `along`: by default at up to
-        200 of the grid, or where the `case` was measured. A table may instead have them in a column.
-        `experiment` is a label, and by default each that the `case` was in.
+        For curves, each row of `conditions` is predicted at the places `along`: by default at up
+        to 200 of the grid, or where the `case` was measured. A table may instead have them in a
+        column. `experiment` is a label, and by default each that the `case` was in.
+
+        `covariates` is a dict or table with one value each, or one for each row predicted. One that
+        is a condition follows it; for any other left out, new cases are like the observed ones.
+        `discrepancy=False` predicts the simulator alone.
         """
         rng, n_cases = np.random.default_rng(random_seed), count(n_cases, "n_cases")
         position = None if case is None else case_position(self.problem, case)
         settings = chosen_settings(self.problem, conditions, along, experiment, position)
-        if position is not None:
-            return predict_case(self.draws, position, settings, rng)
-        return predict(self.idata, self.study, settings, n_cases, rng)
+        if position is None:
+            design = chosen_design(self.problem, covariates, settings)
+            return predict(self.draws, settings, design, n_cases, discrepancy, rng)
+        if covariates is not None:
+            raise ValueError(
+                "covariates cannot be combined with case, which has its own; drop one."
+            )
+        return predict_case(self.draws, position, settings, discrepancy, rng)
 
     def log_likelihood(self, *, random_seed: Seed = None) -> Trace:
         """The trace with a `log_likelihood` group for `az.loo`: log p(y_i | m, C) for each case.
@@ -130,7 +150,7 @@ class Result(Fit):
         X_i is integrated out by importance sampling, and the emulator's error is taken as marginal.
         """
         rng, sizes = np.random.default_rng(random_seed), posterior_of(self.idata).sizes
-        values = pointwise_log_likelihood(self.idata, self.study, rng)
+        values = pointwise_log_likelihood(self.draws, rng)
         values = values.reshape(sizes["chain"], sizes["draw"], -1)
         group = dataset(self.problem, {"y": values}, {"y": ("case",)})
         return make_trace(groups_of(self.idata) | {"log_likelihood": group})
@@ -145,7 +165,7 @@ class Result(Fit):
         """
         exact, rng = Study(self.problem, simulator), np.random.default_rng(random_seed)
         n_draws = count(n_draws, "n_draws", 100)
-        return reweight(self.idata, self.study, exact, n_draws, rng)
+        return reweight(self.draws, exact, n_draws, rng)
 
     def __copy__(self) -> "Result":
         return _restored(type(self), self.__dict__)

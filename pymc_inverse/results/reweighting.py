@@ -8,49 +8,41 @@ from ..diagnostics.weights import UnreliableWeightsError, smoothed_weights
 from ..emulator.response import MISS
 from ..emulator.study import MAX_DENSE_ROWS, Study
 from ..sampling.likelihood.exact import log_likelihood
-from ..sampling.target import Target
-from ..trace.draws import draws_of, evenly, length_draws
+from ..trace.draws import Draws, evenly
 from ..trace.layout import JOINT_RANK, THINNED
-from ..trace.noise import has_other_observations, noise_draws
+from ..trace.noise import has_other_observations
+from .targets import Targets
 
 MIN_POSSIBLE = 30
 
 
-def reweight(
-    idata: Trace,
-    emulated: Study,
-    exact: Study,
-    n_draws: int,
-    rng: np.random.Generator,
-) -> Trace:
-    problem = exact.problem
+def reweight(draws: Draws, exact: Study, n_draws: int, rng: np.random.Generator) -> Trace:
+    problem, idata = draws.problem, draws.idata
     if has_other_observations(idata, problem):
         raise ValueError(
             "idata was sampled for other observations than the problem's; give Result a problem "
             "with the values that the model observed."
         )
-    old, new = Target(emulated), Target(exact)
+    sides = [Targets(study, draws, beside_X=True) for study in (draws.study, exact)]
+    old = sides[0].target
     stats = groups_of(idata).get("sample_stats", xr.Dataset())
     if old.joint and not old.dense and stats.attrs.get(JOINT_RANK) != 0:
         raise ValueError(
-            "reweight cannot take the joint error of curves, experiments or a wide table; sample "
-            "with emulator_error='marginal', or pass the simulator to pmi.sample."
+            "reweight cannot take joint error that was sampled as weights, as with curves or "
+            "shared inputs; sample with emulator_error='marginal', or pass the simulator to "
+            "pmi.sample."
         )
     if old.dense and len(problem.observed) > MAX_DENSE_ROWS:
         raise ValueError(
             f"reweight takes joint error for up to {MAX_DENSE_ROWS} observations and there are "
             f"{len(problem.observed)}; pass the simulator to pmi.sample instead."
         )
-    X = draws_of(idata, problem, "X")
-    some = evenly(len(X), n_draws)
-    noise_sd = noise_draws(idata, problem, beside_X=True)
-    noise_sd = np.broadcast_to(noise_sd, (len(X), *noise_sd.shape[1:]))
-    lengths, log_ratio = length_draws(idata, problem, beside_X=True), np.zeros(some.size)
+    some = evenly(len(draws.X), n_draws)
+    log_ratio = np.zeros(some.size)
     for at, s in enumerate(some):
-        x = (X[s] - old.origin) / old.unit
-        for sign, target in ((1, new), (-1, old)):
-            target.set_noise(noise_sd[s], None if lengths is None else lengths[s % lengths.size])
-            log_ratio[at] += sign * log_likelihood(target, x, np.zeros(target.n_outputs))
+        x = (draws.X[s] - old.origin) / old.unit
+        before, after = (log_likelihood(side(s), x, side.log_noise) for side in sides)
+        log_ratio[at] = after - before
     # Draws at which the simulator is not finite have no weight, and no say in the tail's shape.
     possible, weights = log_ratio > -(MISS**2) / 4, np.zeros(some.size)
     if possible.sum() < min(MIN_POSSIBLE, some.size):

@@ -23,8 +23,7 @@ def chosen_settings(
     """Rows of natural conditions, a place and an experiment's position. A `case` lends its own."""
     if along is not None and problem.along is None:
         raise ValueError(f"along={along!r} was given, but the problem has no curves; drop it.")
-    places = np.zeros(len(problem.observed)) if problem.along is None else problem.along
-    own = np.column_stack([problem.conditions, places, problem.experiment_index])
+    own = problem.settings
     own = own[:0] if case is None else own[problem.case_index == case]
     if experiment is None and len(own):
         parts = pd.unique(own[:, -1].astype(int)).tolist()
@@ -44,6 +43,30 @@ def chosen_settings(
         table = np.column_stack([d, paired, np.full(len(d), e)])
         found.append(table if conditions is not None else _distinct(table))
     return np.concatenate(found)
+
+
+def chosen_design(problem: InverseProblem, covariates: Any, settings: np.ndarray) -> np.ndarray:
+    """A row of `Covariates.design` for each setting, with NaN for what is left open."""
+    if (own := problem.covariates) is None:
+        if covariates is not None:
+            raise ValueError(f"covariates={covariates!r} was given, but the problem has none.")
+        return np.empty((len(settings), 0))
+    columns = {
+        k: v for k, v in zip(problem.condition_names, settings.T, strict=False) if k in own.levels
+    }
+    if covariates is not None:
+        table = as_table(covariates, "covariates")
+        table = table.to_frame().T if isinstance(table, pd.Series) else table
+        labels = [str(label) for label in getattr(table, "columns", ())]
+        found = find(labels, list(own.levels), "covariates")
+        if not found or len(found) < len(labels) or len(table) not in (1, len(settings)):
+            raise ValueError(
+                f"covariates={covariates!r} is not valid; pass a dict or table with keys among "
+                f"{list(own.levels)}, and one value for each, or {len(settings)}."
+            )
+        rows = np.arange(len(settings)) % len(table)
+        columns |= {name: table.iloc[rows, k].to_numpy() for name, k in found.items()}
+    return np.broadcast_to(own.encode(columns), (len(settings), len(own.terms)))
 
 
 def as_frame(problem: InverseProblem, settings: np.ndarray) -> pd.DataFrame:

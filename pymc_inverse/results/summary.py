@@ -3,14 +3,16 @@
 import html
 import textwrap
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._compat import Trace
 from ..problem import InverseProblem
-from ..problem.scales import scale_label
-from ..trace.draws import draws_of
+from ..problem.scales import column_to_natural, scale_label
+from ..trace.draws import draws_of, has_population, own_parameters, posterior_of
 from ..trace.layout import derived
 
 
@@ -50,10 +52,52 @@ class Summary:
 
 
 def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
-    m = draws_of(idata, problem, "m")
-    values = {"m": m, **derived(problem, m, draws_of(idata, problem, "C"), None)}
-    rows = {}
-    for kind, draws in values.items():
+    own, posterior = own_parameters(idata), posterior_of(idata)
+    rows = _population(idata, problem)
+    if not has_population(idata, problem):  # these describe the observed cases, and no more
+        rows = {
+            k.replace("m[", "mean[", 1) + " of the cases": v
+            for k, v in rows.items()
+            if "_natural" not in k
+        }
+    scales = [problem.scales[k] for k in problem.shared.columns]
+    for draws, name, scale in zip(
+        draws_of(idata, problem, "shared").T, problem.shared_names, scales, strict=True
+    ):
+        rows[f"shared[{scale_label(name, scale)}]"] = draws
+        rows[f"shared[{name}]"] = column_to_natural(draws, scale)
+    law, labels = problem.noise_law, {}
+    if problem.covariates is not None:
+        labels["effect"] = problem.covariates.labels
+    for name, prior in (
+        ("noise_sd", problem.noise_prior),
+        ("relative_noise", law and law.relative_prior),
+    ):
+        if prior is not None and name in posterior:
+            labels[name] = problem.output_names
+    for kind, names in labels.items():
+        rows |= {
+            f"{kind}[{k}]": v for k, v in zip(names, draws_of(idata, problem, kind).T, strict=True)
+        }
+    if problem.noise_length_prior is not None:
+        rows["noise_length"] = draws_of(idata, problem, "noise_length")
+    shown = {
+        "shared",
+        "noise_length",
+        *labels,
+        *(("m", "C", "sd") if has_population(idata, problem) else ()),
+    }
+    for name in (name for name in own if name not in shown):
+        rows |= _entries(name, posterior[name])
+    columns = np.array(list(rows.values()))
+    low, high = np.quantile(columns, [0.05, 0.95], axis=1)
+    statistics = {"mean": columns.mean(axis=1), "sd": columns.std(axis=1), "5%": low, "95%": high}
+    return pd.DataFrame(statistics, list(rows))
+
+
+def _population(idata: Trace, problem: InverseProblem) -> dict[str, np.ndarray]:
+    values, rows = {name: draws_of(idata, problem, name) for name in ("m", "C")}, {}
+    for kind, draws in ({"m": values["m"]} | derived(problem, values)).items():
         for k, (name, scale) in enumerate(
             zip(problem.varying_names, problem.varying_scales, strict=True)
         ):
@@ -61,15 +105,18 @@ def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
                 rows[f"{kind}[{scale_label(name, scale)}]"] = draws[:, k]
             elif kind != "corr" and scale != "linear":
                 rows[f"{kind}[{name}]"] = draws[:, k]
-    if problem.noise_prior is not None:
-        noise = draws_of(idata, problem, "noise_sd")
-        rows |= {f"noise_sd[{name}]": noise[:, j] for j, name in enumerate(problem.output_names)}
-    if problem.noise_length_prior is not None:
-        rows["noise_length"] = draws_of(idata, problem, "noise_length")
-    columns = np.array(list(rows.values()))
-    low, high = np.quantile(columns, [0.05, 0.95], axis=1)
-    statistics = {"mean": columns.mean(axis=1), "sd": columns.std(axis=1), "5%": low, "95%": high}
-    return pd.DataFrame(statistics, list(rows))
+    return rows
+
+
+def _entries(name: str, variable: xr.DataArray) -> dict[str, np.ndarray]:
+    """A variable of the user's own model, entry by entry."""
+    variable = variable.transpose("chain", "draw", ...)
+    labels = product(*(variable[dim].to_numpy().astype(str) for dim in variable.dims[2:]))
+    columns = variable.to_numpy().reshape(np.prod(variable.shape[:2]), -1).T
+    return {
+        f"{name}[{', '.join(label)}]" if label else name: column
+        for label, column in zip(labels, columns, strict=True)
+    }
 
 
 def _number(value: float) -> str:

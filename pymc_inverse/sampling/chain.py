@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from .._compiled.stream import new_stream
-from .conjugate import NIW, rejected_draws
+from .conjugate import NIW, rejected_draws, with_fresh_scales
 from .target import State, Target
 
 if TYPE_CHECKING:
@@ -103,18 +103,23 @@ class Chain:
         return rate
 
     def draw_population(self) -> bool:
-        m, C = self.prior().draw(self.state.x, self.stream)
+        m, C = self.prior().draw(self.target.centred(self.state), self.stream)
         return self.accept(replace(self.state, m=m, C=C))
 
     def prior(self) -> NIW:
-        """The prior of (m, C), given fresh rejected draws if the population is truncated."""
-        target, state = self.target, self.state
-        if not target.truncated:
-            return target.prior
-        return target.prior.given(rejected_draws(state.m, state.C, target.n_cases, self.rng))
+        """The prior of (m, C), given a fresh draw of whatever keeps it conjugate."""
+        target, state, prior = self.target, self.state, self.target.prior
+        if target.weak is not None:
+            prior = with_fresh_scales(prior, state.C, self.rng)
+        if not target.truncated or not target.q:
+            return prior
+        rejected = rejected_draws(state.m, state.C, target.n_cases, self.rng)
+        return prior.given(rejected) if len(rejected) else prior
 
     def accept(self, proposal: State, correction: float = 0.0) -> bool:
         """Correct a reversible move for the terms of the posterior that it left out."""
+        if self.target.weak is not None and not ((proposal.m >= 0) & (proposal.m <= 1)).all():
+            return False
         if self.extra is not None:
             state = self.state
             correction += self.extra(proposal.m, proposal.C) - self.extra(state.m, state.C)
@@ -125,7 +130,9 @@ class Chain:
 
     @property
     def is_conjugate(self) -> bool:
-        return self.extra is None and not self.target.truncated
+        """Whether the target's own prior is all there is to (m, C) and the inputs' law."""
+        target = self.target
+        return not (self.extra or target.truncated or target.weak or target.shifted.size)
 
     @property
     def cost(self) -> float:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import compiled, internal
-from .._compiled.numerics import cholesky, invert_lower
+from .._compiled.numerics import cholesky, invert_lower, precision_of
 from .._compiled.stream import gamma, normals
+from ..problem.weak_prior import DF, SCALE
 
 # Rejected draws per accepted one beyond which a truncated population is given up.
 MAX_REJECTIONS = 5000
@@ -17,15 +18,38 @@ class NIW(NamedTuple):
     a: float
     scale: np.ndarray
     nu: float
+    diagonal: bool = False  # C is; each variance then has the law that it would have alone
 
     def given(self, x: np.ndarray) -> "NIW":
         """The posterior after seeing the rows of x."""
         mu, scale = update(self.mu, self.a, self.scale, x)
-        return NIW(mu, self.a + len(x), scale, self.nu + len(x))
+        return NIW(mu, self.a + len(x), scale, self.nu + len(x), self.diagonal)
 
     def draw(self, x: np.ndarray, stream: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(m, C) given the rows of x, of which there may be none."""
         return draw_population(*self, x, stream)
+
+
+def weak_prior(q: int, diagonal: bool) -> NIW:
+    """Huang and Wand's prior given its auxiliary scales, which are left all but 0 here.
+
+    With a = 0 the prior of m is flat, and its factor |C|^-1/2 takes one from `nu`.
+    """
+    return NIW(np.full(q, 0.5), 0.0, 1e-12 * np.eye(q), DF + (1 if diagonal else q) - 2, diagonal)
+
+
+def with_fresh_scales(weak: NIW, C: np.ndarray, rng: np.random.Generator) -> NIW:
+    """The Gibbs draw of those scales."""
+    rate = DF * precision_of(C)[0].diagonal() + SCALE**-2
+    shape = (DF + (1 if weak.diagonal else len(C))) / 2
+    return weak._replace(scale=np.diag(2 * DF * rng.standard_gamma(shape, len(C)) / rate))
+
+
+def log_weak(C: np.ndarray, diagonal: bool) -> np.ndarray:
+    """The log-density of C with the scales integrated out, over leading axes."""
+    q, rates = 1 if diagonal else C.shape[-1], DF * np.einsum("...kk->...k", np.linalg.inv(C))
+    each = (DF + q) * np.log(rates + SCALE**-2).sum(axis=-1)
+    return -((DF + 2 * q) * np.linalg.slogdet(C)[1] + each) / 2
 
 
 @compiled
@@ -81,15 +105,22 @@ def add_predictive(
 
 @compiled
 def draw_population(
-    mu: np.ndarray, a: float, scale: np.ndarray, nu: float, x: np.ndarray, stream: np.ndarray
+    mu: np.ndarray,
+    a: float,
+    scale: np.ndarray,
+    nu: float,
+    diagonal: bool,
+    x: np.ndarray,
+    stream: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """By Bartlett's decomposition."""
     (n, q), (m, spread) = x.shape, update(mu, a, scale, x)
     normal, bartlett = normals(stream, (q + 1) * q), np.empty((q, q))
     for k in range(q):
         for h in range(k):
-            bartlett[k, h] = normal[k * q + h]
-        bartlett[k, k] = np.sqrt(2 * gamma(stream, (nu + n - k) / 2))
+            bartlett[k, h] = 0.0 if diagonal else normal[k * q + h]
+            spread[k, h] = 0.0 if diagonal else spread[k, h]
+        bartlett[k, k] = np.sqrt(2 * gamma(stream, (nu + n - (0 if diagonal else k)) / 2))
     factor, inverse = cholesky(spread), invert_lower(bartlett)
     root, C = np.zeros((q, q)), np.zeros((q, q))
     for k in range(q):

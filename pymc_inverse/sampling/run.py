@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any
 
 import numpy as np
 from joblib import cpu_count
@@ -29,7 +30,8 @@ from .likelihood.low_rank import left_out_at
 from .moves import acceptances
 from .settings import Settings
 from .start import dispersed_state, state_around
-from .stopping import Convergence, convergence_of
+from .state import reported
+from .stopping import MONITORED, Convergence, convergence_of, stacked
 from .target import State, Target
 from .tuning.setup import Tuning, use_paper_moves
 from .tuning.tuner import DRAW_BUDGET
@@ -75,7 +77,7 @@ class Run:
         self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
         self.chains: list[Chain] = []
         self.n_draws = 0
-        self.theta: list[list[tuple]] = [[] for _ in self.rngs]
+        self.theta: list[list[dict]] = [[] for _ in self.rngs]
         self.stats: list[list[dict]] = [[] for _ in self.rngs]
         self.x: list[list[np.ndarray]] = [[] for _ in self.rngs]
 
@@ -116,12 +118,13 @@ class Run:
         target, rng = self.target, self.rngs[index]
         if self.start is None:
             return dispersed_state(target, rng)
-        m, C = target.to_unit(*map(np.array, self.start[index % len(self.start)]))
+        m, C = map(np.array, self.start[index % len(self.start)])
+        m, C = target.to_unit(m, C.reshape(target.q, target.q))
         return state_around(target, m, C, np.zeros(target.n_outputs), rng)
 
     def _first_draws(self) -> int:
         chain = self.chains[0]
-        cost = (self.settings.sweeps or chain.sweeps) * chain.cost
+        cost = (self.settings.sweeps or chain.sweeps) * max(chain.cost, 1)
         return 250 * int(np.clip(FIRST_BUDGET / cost / 250, 1, 4))
 
     def _next_draws(self, convergence: Convergence) -> int:
@@ -137,7 +140,7 @@ class Run:
         cost = 2 * chain.sweeps * chain.cost
         if self.settings.sweeps or self.settings.proposal == "paper" or cost > DRAW_BUDGET:
             return
-        series = np.concatenate([values["m"], np.log(values["sd"])], axis=-1).swapaxes(0, 1)
+        series = stacked(values | {"sd": np.log(values["sd"])}).swapaxes(0, 1)
         if longest_time(series - series.mean(axis=0)) < 8:
             return  # each chain mixes well, and they disagree
         for chain in self.chains:
@@ -159,7 +162,7 @@ class Run:
                     return
                 chain.advance(self.settings.sweeps)
                 state = chain.state
-                self.theta[index].append((state.m, state.C, state.log_noise, chain.target.length))
+                self.theta[index].append(self._record(chain))
                 self.stats[index].append(acceptances(chain.take_rates()))
                 if self.stride and draw % self.stride == 0:
                     self.x[index].append(state.x)
@@ -179,20 +182,24 @@ class Run:
                 fill(index)
         self.n_draws = draws
 
-    def _parameters(self) -> dict[str, np.ndarray]:
-        m, C, log_noise, length = (
-            np.array([[t[k] for t in chain] for chain in self.theta]) for k in range(4)
-        )
-        values = dict(zip(("m", "C"), self.target.from_unit(m, C), strict=True))
-        if self.problem.noise_prior is not None:
-            values["noise_sd"] = self.problem.noise_prior.median * np.exp(log_noise)
+    def _record(self, chain: Chain) -> dict[str, Any]:
+        values = {"m": chain.state.m, "C": chain.state.C} | reported(self.problem, chain.state)
         if self.problem.noise_length_prior is not None:
-            values["noise_length"] = length
+            return values | {"noise_length": chain.target.length}
+        return values
+
+    def _parameters(self) -> dict[str, np.ndarray]:
+        values = {
+            name: np.array([[draw[name] for draw in chain] for chain in self.theta])
+            for name in self.theta[0][0]
+        }
+        values["m"], values["C"] = self.target.from_unit(values["m"], values["C"])
         return values
 
     def _monitored(self) -> dict[str, np.ndarray]:
         values = self._parameters()
-        return {"sd": np.sqrt(np.einsum("...kk->...k", values.pop("C"))), **values}
+        values["sd"] = np.sqrt(np.einsum("...kk->...k", values["C"]))
+        return {name: values[name] for name in MONITORED if name in values}
 
     def trace(self) -> Trace:
         problem, values = self.problem, self._parameters()
@@ -202,10 +209,10 @@ class Run:
             X *= self.target.unit
             X += self.target.origin
             kept = {name: array[:, :: self.stride] for name, array in values.items()} | {"X": X}
-            kept |= derived(problem, kept["m"], kept["C"], X)
+            kept |= derived(problem, kept)
             groups["posterior" if self.stride == 1 else THINNED] = dataset(problem, kept, DIMS)
         if self.stride != 1:
-            values |= derived(problem, values["m"], values["C"], None)
+            values |= derived(problem, values)
             groups["posterior"] = dataset(problem, values, DIMS)
         stats = {
             name: np.array([[draw[name] for draw in chain] for chain in self.stats])

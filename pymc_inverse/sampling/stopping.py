@@ -8,6 +8,7 @@ from .._compat import bulk_ess, rhat
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+MONITORED = ("m", "sd", "shared", "effect", "noise_sd", "relative_noise", "noise_length")
 
 
 class ConvergenceWarning(UserWarning):
@@ -16,7 +17,7 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Convergence:
-    """The worst rank-normalised R-hat and bulk ESS over m, sd and any noise_sd."""
+    """The worst rank-normalised R-hat and bulk ESS over m, sd and any global parameters."""
 
     r_hat: float
     ess_bulk: float
@@ -47,6 +48,8 @@ def convergence_of(arrays: dict[str, np.ndarray]) -> Convergence:
 
 
 def stacked(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    draws = np.concatenate([a.reshape(*a.shape[:2], -1) for a in arrays.values()], axis=-1)
+    draws = np.concatenate(
+        [a.reshape(*a.shape[:2], -1) for a in arrays.values() if a.size], axis=-1
+    )
     # ArviZ takes a range below 1e-15 for a constant, whatever the units.
-    return draws / np.abs(draws).max(axis=(0, 1))
+    return draws / (np.abs(draws).max(axis=(0, 1)) + 1e-300)

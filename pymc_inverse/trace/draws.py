@@ -1,6 +1,7 @@
 """Read draws from a trace."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of
-from ..emulator.sites import Sites, Source, sources_of
+from ..emulator.sites import Sites, Source, discrepancy_columns, sources_of
 from ..emulator.study import Study
 from ..problem import InverseProblem
-from .layout import THINNED
+from .layout import OWN_MODEL, THINNED
 from .noise import noise_draws
 
 
@@ -31,15 +32,22 @@ def draws_of(
     posterior = posterior_of(idata)
     if beside_X or name == "X":
         posterior = groups_of(idata).get(THINNED, posterior)
+    q, n_cases = len(problem.varying_names), len(problem.case_labels)
+    shapes = {"m": (q,), "C": (q, q), "X": (n_cases, q), "shared": problem.shared.columns.shape}
+    if 0 in shapes.get(name, ()):
+        return np.empty((posterior.sizes["chain"] * posterior.sizes["draw"], *shapes[name]))
+    if name in ("m", "C") and not has_population(idata, problem):
+        return _sample_moments(draws_of(idata, problem, "X"))[name]
     if name not in posterior:
         raise ValueError(
             f"idata has no variable {name!r}, only {list(posterior)}; sample again and keep it."
         )
     values = posterior[name].transpose("chain", "draw", ...).to_numpy()
-    if name == "noise_sd" and values.shape[2:] in ((), (1,)):  # one for all the outputs
+    if name in ("noise_sd", "relative_noise") and values.shape[2:] in ((), (1,)):  # one for all
         values = values.reshape(*values.shape[:2], 1).repeat(len(problem.output_names), axis=2)
-    q, n_cases = len(problem.varying_names), len(problem.case_labels)
-    shape = {"m": (q,), "C": (q, q), "X": (n_cases, q)}.get(name, values.shape[2:])
+    if name in ("shared", "effect") and values.ndim == 2:
+        values = values[..., None]
+    shape = shapes.get(name, values.shape[2:])
     if values.shape[2:] != shape:
         raise ValueError(
             f"idata's {name} has the shape {values.shape[2:]} where the problem needs {shape}; "
@@ -48,13 +56,57 @@ def draws_of(
     return np.ascontiguousarray(values.reshape(-1, *shape), dtype=float)
 
 
+def has_population(idata: Trace, problem: InverseProblem) -> bool:
+    """Whether the trace has the m and C of one normal population. Otherwise X stands in for them."""
+    posterior, q = posterior_of(idata), problem.varying.size
+    if not q or "X" not in posterior:
+        return True
+    if not {"m", "C"} <= set(posterior):
+        return False
+    fits = posterior["m"].shape[2:] == (q,) and posterior["C"].shape[2:] == (q, q)
+    # A mismatch is an error, unless the model may mean something else by those names.
+    return fits or OWN_MODEL not in posterior.attrs
+
+
+def _sample_moments(X: np.ndarray) -> dict[str, np.ndarray]:
+    gaps = X - X.mean(axis=1, keepdims=True)
+    # The last term keeps C positive definite with fewer cases than inputs.
+    C = gaps.mT @ gaps / max(X.shape[1] - 1, 1) + 1e-6 * np.diag(X.var(axis=(0, 1)))
+    return {"m": X.mean(axis=1), "C": C}
+
+
+def own_parameters(idata: Trace) -> list[str]:
+    """Those of the user's own model, apart from the cases' own; none for any other trace."""
+    posterior = posterior_of(idata)
+    if OWN_MODEL in posterior.attrs:
+        return json.loads(posterior.attrs[OWN_MODEL])
+    if "X" not in posterior or "m" in posterior:
+        return []
+    n_cases = posterior["X"].shape[2]
+    return [str(k) for k, v in posterior.items() if v.shape[2:3] != (n_cases,) and v.size]
+
+
+def global_names(problem: InverseProblem) -> list[str]:
+    """The variables that a problem's `extensions` add to its trace."""
+    law = problem.noise_law
+    given = {
+        "shared": problem.shared_names,
+        "effect": problem.covariates,
+        "discrepancy_weights": problem.discrepancy,
+        "relative_noise": law and law.relative_prior,
+    }
+    return [name for name, value in given.items() if value]
+
+
 def evenly(size: int, most: int) -> np.ndarray:
     """At most `most` positions, spread over `size` draws."""
     return np.linspace(0, size - 1, min(size, most)).astype(int)
 
 
 def has_inputs(idata: Trace) -> bool:
-    return "X" in groups_of(idata).get(THINNED, posterior_of(idata))
+    """Whether X was kept, or there is none to keep."""
+    posterior = groups_of(idata).get(THINNED, posterior_of(idata))
+    return "X" in posterior or ("shared" in posterior and "m" not in posterior)
 
 
 def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:
@@ -71,6 +123,11 @@ def length_draws(
     if problem.noise_length_prior is None:
         return np.array([problem.noise_length])
     return draws_of(idata, problem, "noise_length", beside_X)
+
+
+def with_shared(x: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Append to the inputs (draws, cases, q) those of each draw that are `shared`."""
+    return np.concatenate([x, np.broadcast_to(shared[:, None], (*x.shape[:2], shared.shape[1]))], 2)
 
 
 @dataclass(frozen=True)
@@ -96,9 +153,53 @@ class Draws:
     def X(self) -> np.ndarray:
         return draws_of(self.idata, self.problem, "X")
 
+    def globals(self, beside_X: bool = False) -> dict[str, np.ndarray]:
+        """The draws of each of the `global_names`."""
+        names = global_names(self.problem)
+        return {name: draws_of(self.idata, self.problem, name, beside_X) for name in names}
+
+    @cached_property
+    def inputs(self) -> np.ndarray:
+        """X with the shared inputs after it: (draws, cases, free inputs)."""
+        if not self.problem.shared_names:
+            return self.X
+        return with_shared(self.X, draws_of(self.idata, self.problem, "shared", beside_X=True))
+
+    @cached_property
+    def shift(self) -> np.ndarray:
+        """Of each case's mean by its covariates, (cases, q), at the posterior mean."""
+        if (covariates := self.problem.covariates) is None:
+            return np.zeros((len(self.problem.case_labels), self.problem.varying.size))
+        return covariates.shift(self.globals()["effect"].mean(axis=0))
+
+    @cached_property
+    def discrepancy(self) -> np.ndarray:
+        """Its posterior mean at each row, (n, p)."""
+        if self.problem.discrepancy is None:
+            return np.zeros(self.problem.observed.shape)
+        weights = self.globals()["discrepancy_weights"].mean(axis=0)
+        return np.vecdot(discrepancy_columns(self.problem), weights)
+
+    @cached_property
+    def absolute_noise(self) -> np.ndarray:
+        return noise_of(self.idata, self.problem)
+
+    @cached_property
+    def relative_noise(self) -> np.ndarray:
+        """(p,), at the posterior median."""
+        if (law := self.problem.noise_law) is None:
+            return np.zeros(len(self.problem.output_names))
+        return np.median(self.globals().get("relative_noise", law.relative[None]), axis=0)
+
     @cached_property
     def noise_sd(self) -> np.ndarray:
-        return noise_of(self.idata, self.problem)
+        """The typical one of each measurement, (n, p)."""
+        if (law := self.problem.noise_law) is None:
+            return self.absolute_noise
+        law = replace(law, relative=self.relative_noise)
+        return self.problem.changed(
+            noise_sd=np.array(self.absolute_noise), noise_law=law
+        ).typical_noise
 
     @cached_property
     def noise_length(self) -> float | None:
@@ -107,16 +208,18 @@ class Draws:
 
     @cached_property
     def sites(self) -> Sites:
-        """At the posterior median of the noise."""
-        return self.study.sites(self.problem.observed, self.noise_sd, self.noise_length)
+        """Less the mean discrepancy, and with normal noise of the typical size."""
+        return self.study.sites(
+            self.problem.observed - self.discrepancy, self.noise_sd, self.noise_length
+        )
 
     @cached_property
     def sources(self) -> list[Source]:
         return sources_of(self.sites.response, self.sites.rows.size)
 
     def some_inputs(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """From 1 to `size` draws of X: (S, cases, q)."""
-        return self.X[rng.choice(len(self.X), np.clip(size, 1, len(self.X)), replace=False)]
+        """From 1 to `size` draws of `inputs`."""
+        return self.inputs[rng.choice(len(self.X), np.clip(size, 1, len(self.X)), replace=False)]
 
     def site_points(self, X: np.ndarray, which: Any = slice(None)) -> np.ndarray:
         """Pair the cases' inputs (..., cases, q) with `which` sites: (..., sites, columns)."""

@@ -1,6 +1,6 @@
 """The layout of a trace: its variables and their dimensions."""
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +15,8 @@ from ..problem.scales import column_to_natural, natural_summaries
 THINNED = "posterior_thinned"
 # Attributes of `sample_stats`, if joint error was reduced.
 JOINT_RANK, JOINT_LEFT_OUT = "joint_rank", "joint_left_out"
+# An attribute of the posterior, if a campaign sampled the user's own model: its parameters.
+OWN_MODEL = "own_model"
 
 DIMS = {
     "m": ("input",),
@@ -24,6 +26,11 @@ DIMS = {
     "X": ("case", "input"),
     "noise_sd": ("output",),
     "noise_length": (),
+    "relative_noise": ("output",),
+    "shared": ("shared_input",),
+    "shared_natural": ("shared_input",),
+    "effect": ("covariate",),
+    "discrepancy_weights": ("output", "function"),
     "median_natural": ("input",),
     "mean_natural": ("input",),
     "sd_natural": ("input",),
@@ -40,6 +47,12 @@ def coords_of(problem: InverseProblem, dims: Container[str] | None = None) -> di
         "observation": problem.observation_labels.tolist,
         "case": problem.case_labels.tolist,
     }
+    if problem.shared_names:
+        labels["shared_input"] = lambda: problem.shared_names
+    if (covariates := problem.covariates) is not None:
+        labels["covariate"] = lambda: covariates.labels
+    if (discrepancy := problem.discrepancy) is not None:
+        labels["function"] = lambda: range(discrepancy.size)
     if observed_dims(problem) == ("measurement",):
         labels["measurement"] = lambda: (
             f"{problem.output_names[j]}[{problem.observation_labels[i]}]"
@@ -61,17 +74,20 @@ def measured(problem: InverseProblem, table: Any) -> Any:
     return table[..., rows, columns]
 
 
-def derived(problem: InverseProblem, m: Any, C: Any, X: Any, xp: ModuleType = np) -> dict[str, Any]:
-    """The quantities reported beside m, C and X (which may be None), in NumPy or PyTensor."""
-    sd = xp.sqrt(xp.diagonal(C, axis1=-2, axis2=-1))
-    values = {"sd": sd, "corr": C / (sd[..., :, None] * sd[..., None, :])}
-    if set(problem.varying_scales) != {"linear"}:
-        values |= natural_summaries(m, sd, problem.varying_scales, xp)
-        if X is not None:
-            columns = [
-                column_to_natural(X[..., k], s, xp) for k, s in enumerate(problem.varying_scales)
-            ]
-            values["X_natural"] = xp.stack(columns, axis=-1)
+def derived(
+    problem: InverseProblem, given: Mapping[str, Any], xp: ModuleType = np
+) -> dict[str, Any]:
+    """What is reported beside the `given` m, C, X and shared inputs, in NumPy or PyTensor."""
+    values, shared = {}, tuple(problem.scales[k] for k in problem.shared.columns)
+    if problem.varying.size:
+        sd = xp.sqrt(xp.diagonal(given["C"], axis1=-2, axis2=-1))
+        values = {"sd": sd, "corr": given["C"] / (sd[..., :, None] * sd[..., None, :])}
+    if set(problem.varying_scales) - {"linear"}:
+        values |= natural_summaries(given["m"], sd, problem.varying_scales, xp)
+    for name, scales in (("X", problem.varying_scales), ("shared", shared)):
+        if name in given and set(scales) - {"linear"}:
+            columns = [column_to_natural(given[name][..., k], s, xp) for k, s in enumerate(scales)]
+            values[f"{name}_natural"] = xp.stack(columns, axis=-1)
     return values
 
 
@@ -82,6 +98,7 @@ def dataset(
     variables = {
         name: (("chain", "draw")[: array.ndim - len(dims[name])] + dims[name], array)
         for name, array in arrays.items()
+        if array.size  # without varying inputs there is no m, C or X
     }
     data = xr.Dataset(variables, attrs={"inference_library": "pymc_inverse"})
     coords = coords_of(problem, data.sizes)

@@ -12,7 +12,9 @@ from ..._compiled import compiled
 from ..._compiled.lanes import LANES, load, store
 from ..._compiled.numerics import exp_negative, padded
 from ...emulator.predictor import moments
-from ...trace.draws import evenly
+from ...problem.prior import NIWPrior
+from ...trace.draws import evenly, own_parameters
+from ...trace.influence import Influence
 from .context import Context, Criterion, Nodes, Scorer
 from .divergence import neighbour_divergence, niw_divergence
 
@@ -27,7 +29,8 @@ class ECD(Criterion):
     """Maximise the expected divergence of (m, C) given X, from before a run to after it.
 
     X is drawn from the trace's own draws, reweighted for each imagined output of the run, with
-    common random numbers before and after.
+    common random numbers before and after. Where the model is not the paper's conjugate one, the
+    divergence is that of normal laws, from the first-order shift of all the estimates.
 
     Parameters
     ----------
@@ -46,7 +49,13 @@ class ECD(Criterion):
         count(self.n_fantasies, "n_fantasies", 2)
 
     def scorer(self, context: Context) -> Scorer:
-        problem, rng = context.problem, context.rng
+        problem, rng, prior = context.problem, context.rng, context.problem.prior
+        if (
+            problem.extensions
+            or not isinstance(prior, NIWPrior)
+            or own_parameters(context.draws.idata)
+        ):
+            return _first_order(context)
         (observed, noise), case, load = context.data, context.case, context.load
         (n, p), unit = observed.shape, np.ptp(problem.input_box, axis=0)
         n_sites = context.draws.sites.rows.size
@@ -75,7 +84,6 @@ class ECD(Criterion):
         uniform = np.sort(
             (np.arange(N_REPLICATES) + rng.random((X.shape[1], N_REPLICATES))) / N_REPLICATES
         )
-        prior = problem.prior
         x = ((X - prior.mu) / unit).transpose(1, 0, 2).copy()
         a, nu = prior.a + len(x), prior.nu + len(x)
 
@@ -135,6 +143,19 @@ class ECD(Criterion):
             return abs(neighbour_divergence(sample(mu, scale, 1), reference) - bias)
 
         return np.vectorize(estimate, signature="(q),(q,q)->()")
+
+
+def _first_order(context: Context) -> Scorer:
+    """Half the expected squared shift of the estimates, in their sds: the divergence if normal."""
+    influence = Influence.of(context.draws, context.rng)
+    points, effect = influence.on_errors(context.draws, context.part, N_NODES, context.rng)
+    nodes = Nodes(context, points)
+
+    def score(candidates: np.ndarray) -> np.ndarray:
+        pairs = zip(effect, nodes.shifts(candidates), strict=True)
+        return np.sum([((own @ shift) ** 2).sum(axis=(0, 1)) for own, shift in pairs], axis=0) / 2
+
+    return score
 
 
 def _sorted(X: np.ndarray, unit: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ def mixture_weight(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """Points, the log-weight there, and the log-density that they were drawn from."""
     problem, n = context.problem, len(context.case)
     base, log_population, log_density = _sample(context, int(np.clip(2**17 // n, 32, N_NODES)))
-    x = base[:, None, problem.varying].repeat(len(problem.case_labels), axis=1)
+    x = base[:, None, problem.free].repeat(len(problem.case_labels), axis=1)
     points, (own, case) = context.points(x), np.unique(context.case, return_inverse=True)
     cases = np.zeros((len(base), own.size))
     np.add.at(cases.T, case, _log_likelihood(context, points).T)
@@ -80,9 +80,13 @@ def product_weight(context: Context) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def _sample(context: Context, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points whose inputs come half from the box and half from the population, which may be a
     speck in it; with the population's log-density and that of the sample."""
-    (low, high), points = context.problem.input_box, context.box_points(N_NODES)[:size]
-    unit, q, varying = high - low, low.size, context.problem.varying
+    varying, points = context.problem.free, context.box_points(N_NODES)[:size]
+    low, high = (side[varying] for side in context.box)
+    unit, q = high - low, low.size
     m, C = context.draws.m.mean(axis=0), context.draws.C.mean(axis=0)
+    if context.problem.extensions:  # covariates widen the population, and shared inputs join it
+        inputs = np.concatenate(context.draws.some_inputs(200, context.rng))
+        m, C = inputs.mean(axis=0), np.cov(inputs.T) + np.diag((1e-4 * unit) ** 2)
     population = multivariate_normal((m - low) / unit, C / np.outer(unit, unit))
     half = size // 2
     points[half:, varying] = low + unit * population.rvs(size - half, context.rng).reshape(-1, q)

@@ -8,6 +8,8 @@ from ..fit import Check, Fit
 from . import (
     bounds,
     chains,
+    discrepancy,
+    divergences,
     emulator,
     failed_runs,
     impossible,
@@ -23,10 +25,12 @@ from . import (
 # In the order of the summary.
 CHECKS: list[Check] = [
     chains.check,
+    divergences.check,
     emulator.check,
     joint_error.check,
     verification.check,
     model.check,
+    discrepancy.check,
     prior.check,
     bounds.check,
     impossible.check,

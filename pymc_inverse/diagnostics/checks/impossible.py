@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...problem.box import draw_within
 from ...trace.draws import evenly, has_inputs
+from ...trace.new_cases import new_cases
 from ..fit import Finding, Fit
 
 MAX_IMPOSSIBLE = 0.02
@@ -15,7 +15,7 @@ def check(fit: Fit) -> list[Finding]:
     if study.emulators:
         return []
     which = rng.integers(len(fit.draws.m), size=N_POINTS)
-    x = draw_within(fit.draws.m[which], fit.draws.C[which], *problem.input_box, rng)
+    x = new_cases(fit.draws, which, 1, rng)[:, 0]
     points = study.points(x, study.conditions[rng.integers(len(study.conditions), size=N_POINTS)])
     failed = np.isnan(study.response.moments(points)[0][:, 0])
     if not failed.any():
@@ -37,7 +37,7 @@ def check(fit: Fit) -> list[Finding]:
 
 
 def _holds_impossible_draws(fit: Fit) -> bool:
-    points = fit.study.row_points(fit.draws.X[evenly(len(fit.draws.X), N_STATES)])
+    points = fit.study.row_points(fit.draws.inputs[evenly(len(fit.draws.X), N_STATES)])
     mean = fit.study.response.moments(points.reshape(-1, points.shape[-1]))[0]
     return bool(
         (np.isnan(mean).reshape(len(points), -1) & ~np.isnan(fit.problem.observed).ravel()).any()

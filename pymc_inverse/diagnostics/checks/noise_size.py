@@ -95,5 +95,5 @@ def _text(residuals: Residuals, split: Split, test: Scatter, p_value: float) -> 
         text += f"{'Raise' if test.ratio > 1 else 'Lower'} noise_sd, or pass a pmi.NoisePrior."
     if test.ratio < 1:
         return text
-    text += " If the noise is right, the simulator misses something that varies within a case."
+    text += " If the noise is right, the simulator misses something; try discrepancy=True."
     return text + emulator_caveat(_mean(residuals.emulator_share, split, test), test.ratio**2 - 1)

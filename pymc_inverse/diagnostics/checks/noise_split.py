@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from ...trace.draws import draws_of
+from ...trace.draws import draws_of, own_parameters
 from ..fit import Finding, Fit
 
 
 def check(fit: Fit) -> list[Finding]:
     idata, problem = fit.idata, fit.problem
-    if problem.noise_prior is None:
+    if problem.noise_prior is None or not problem.varying.size or own_parameters(idata):
         return []
     log_noise = np.log(draws_of(idata, problem, "noise_sd"))
     log_sd = np.log(draws_of(idata, problem, "sd"))
     p = log_noise.shape[1]
     trade_off = np.corrcoef(log_noise.T, log_sd.T)[:p, p:].min(axis=1) < -0.4
     unlearned = log_noise.std(axis=0) > 0.7 * problem.noise_prior.log_sd
+    if problem.noise_law is not None and problem.noise_law.relative.any():
+        unlearned[:] = False  # it may simply be too small to matter
     names = np.array(problem.output_names)[trade_off | unlearned].tolist()
     if not names:
         return []

@@ -9,10 +9,12 @@ from ..residuals.wording import emulator_caveat, listed
 def judge(residuals: Residuals) -> Verdict | None:
     if residuals.outliers is None:
         return None
-    if not residuals.outliers:
+    # A case can only be out of a population whose shape is known.
+    found = [one for one in residuals.outliers if one.entry or residuals.normal_population]
+    if not found:
         return Verdict(1.0, True, "no outliers")
-    found = sorted(residuals.outliers, key=lambda outlier: -abs(outlier.sds))
-    names, worst = [_name(residuals.problem, outlier) for outlier in found], found[0]
+    found = sorted(found, key=lambda outlier: -abs(outlier.sds))
+    names, worst = [_name(residuals.stated, outlier) for outlier in found], found[0]
     if worst.entry is None:
         names[0] = names[0][0].upper() + names[0][1:]
     verb, them = ("lies", "it") if len(found) == 1 else ("lie", "them")
@@ -20,6 +22,8 @@ def judge(residuals: Residuals) -> Verdict | None:
         f"{listed(names)} {verb} far from what the other data predict, and can distort m and sd. "
         f"Check {them} for mistakes; correct {them}, or set {them} to NaN and compare the fits."
     )
+    if worst.entry is not None and residuals.stated.noise_length is None:
+        text += " With noise_df=4, such values do little harm."
     text += emulator_caveat(worst.emulator_share, 1)
     return Verdict(min(outlier.p_value for outlier in found), False, text)
 

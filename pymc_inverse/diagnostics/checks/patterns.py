@@ -219,12 +219,17 @@ def _text(residuals: Residuals, pattern: Pattern, p_value: float) -> str:
     high, low = (
         axis.place(residuals.problem, curve.places[k]) for k in (smooth.argmax(), smooth.argmin())
     )
-    cure = (
-        "Unless you sorted the rows, look for a drift or for batches; pass the cause as a "
-        "condition that the simulator uses, or fit the periods apart."
-        if axis.name is None
-        else f"Add the missing effect to the simulator, or fit a narrower range of {axis.name!r}."
-    )
+    if axis.name is None:
+        cure = (
+            "Unless you sorted the rows, look for a drift or for batches, and pass the cause in "
+            "covariates=."
+        )
+    elif curve.subject.startswith("The input"):
+        cure = f"Pass {axis.name!r} in covariates=, or pass discrepancy=True."
+    elif residuals.stated.discrepancy is None:
+        cure = "Add the missing effect to the simulator, or pass discrepancy=True."
+    else:
+        cure = "Give the pmi.Discrepancy a shorter length, or a larger sd."
     return (
         f"{curve.subject} {axis}, highest near {high} and lowest near {low} ({chance(p_value)}). "
         f"The fit takes this for random variation, which distorts m and sd. {cure}"

@@ -31,7 +31,11 @@ class Direction(NamedTuple):
 
 def judge(residuals: Residuals) -> Verdict | None:
     cases = np.flatnonzero(residuals.split.seen.any(axis=1))
-    if cases.size < MIN_CASES or not (directions := _directions(residuals, cases)):
+    if (
+        not residuals.normal_population
+        or cases.size < MIN_CASES
+        or not (directions := _directions(residuals, cases))
+    ):
         return None
     rng = np.random.default_rng(0)
     gap, z = np.array([_compare(direction, rng) for direction in directions]).swapaxes(0, 1)
@@ -104,16 +108,16 @@ def _text(direction: Direction, skew: float, tails: float, labels: list[str], p:
         fewer = order[:cut] if cut < n / 2 else order[cut:][::-1]
         members = listed([labels[g] for g in fewer])
         form = f"it is flat or has two clusters, one with the cases {members}"
-        cure = "Find what sets these cases apart, and fit the clusters separately."
+        cure = "Find what sets these cases apart and pass it in covariates=, or write a mixture for model=."
     elif abs(skew) > tails:
         far = (order[::-1] if skew > 0 else order)[:3]
         side = "high" if skew > 0 else "low"
         form = f"it is skewed to {side} values, as in the cases {listed([labels[g] for g in far])}"
-        cure = "Try another scale for it (scales=), or fit unlike cases separately."
+        cure = "Try another scale for it (scales=), or write a skewed population for model=."
     else:
         far = order[np.argsort(-np.abs(values))[:3]]
         form = f"it has heavy tails, as in the cases {listed([labels[g] for g in far])}"
-        cure = "Check those cases, and compare a fit without them."
+        cure = "Check those cases, or write a heavy-tailed population for model=."
     return (
         f"The population of {' or '.join(map(repr, direction.names))} is not normal: {form} "
         f"({chance(p)}). So m and sd describe it poorly, and predictions will mislead. {cure}"

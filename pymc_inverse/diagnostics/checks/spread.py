@@ -45,7 +45,8 @@ def judge(residuals: Residuals) -> Verdict | None:
     text = (
         f"The spread of the residuals of {name!r} follows {axis}: it is {ratio:.1f} times as wide "
         f"near {axis.place(problem, ends[0])} as near {axis.place(problem, ends[1])} "
-        f"({chance(p_value)}). State noise_sd row by row, or fit those ranges apart."
+        f"({chance(p_value)}). Pass relative_noise= if it grows with the output, or else state "
+        "noise_sd row by row."
     )
     text += emulator_caveat(share, 1 - ratio**-2)
     return Verdict(p_value, False, text)

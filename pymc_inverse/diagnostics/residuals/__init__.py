@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...trace.draws import Draws, has_inputs
+from ...trace.draws import Draws, global_names, has_population
 from ...trace.noise import noise_draws
 from .inputs import draw_inputs
+from .plain import plain_draw
 from .replicates import Replicates
 from .screening import emulator_share, screen
 from .shared_error import without_shared_error
 from .split import CutOff, Parameters, Refit, Split
-from .tangents import Tangents
+from .tangents import Given, Tangents
 
 # The share of the inputs' variance in some direction that the average case reveals.
 WELL_REVEALED = 0.3
@@ -31,6 +32,8 @@ class Residuals:
 
     Attributes
     ----------
+    problem, stated : InverseProblem
+        The plain problem that the checks judge, and the user's.
     outliers : list of Outlier, or None if the data are too few to tell
     split : Split
         The residuals of the other data, refitted without the outliers and the emulator's error.
@@ -39,25 +42,27 @@ class Residuals:
     """
 
     def __init__(self, draws: Draws) -> None:
-        self.study, self.problem = study, problem = draws.study, draws.problem
-        rng, measured = np.random.default_rng(0), ~np.isnan(problem.observed)
-        root, unchanged = np.linalg.cholesky(draws.C.mean(axis=0)), np.ones(measured.shape[1])
-        start = Parameters(draws.m.mean(axis=0), root, unchanged)
-        noise_known = len(noise_draws(draws.idata, problem)) == 1
-        self.refit = Refit(start, problem.prior, CutOff.of(problem, start, rng), noise_known)
+        rng, length = np.random.default_rng(0), draws.noise_length
+        study, prior, m, C, x, shift, noise = plain_draw(draws, rng)
+        self.study, self.problem, self.stated = study, study.problem, draws.problem
+        self.normal_population = has_population(draws.idata, draws.problem)
+        measured, traced = ~np.isnan(self.problem.observed), x is not None
+        start = Parameters(m, np.linalg.cholesky(C), np.ones(measured.shape[1]))
+        noise_known = len(noise_draws(draws.idata, draws.problem)) == 1
+        noise_known &= "relative_noise" not in global_names(draws.problem)
+        self.refit = Refit(start, prior, CutOff.of(self.problem, start, rng), noise_known)
 
-        noise, length = draws.noise_sd**2, draws.noise_length
-        traced = has_inputs(draws.idata)
-        x = draws.X[-1] if traced else draw_inputs(study, start, noise, length, measured, rng)
-        tangents = Tangents.at(study, x, noise, measured, length)
+        given = Given(noise, length, shift)
+        x = draw_inputs(study, start, given, measured, rng) if x is None else x
+        tangents = Tangents.at(study, x, given, measured)
         self.outliers, kept = screen(study, self.refit(tangents), self.refit)
         self.emulator_share = emulator_share(kept)
 
         start = start._replace(noise_factor=kept.parameters.noise_factor)
         if self.outliers:
             start = kept.parameters._replace(m=_corrected(start.m, kept))
-            x = draw_inputs(study, start, noise, length, kept.used, rng)
-            tangents = Tangents.at(study, x, noise, kept.used, length)
+            x = draw_inputs(study, start, given, kept.used, rng)
+            tangents = Tangents.at(study, x, given, kept.used)
         anchored = self.refit._replace(start=start, moves_m=False)
         joint = study.joint and traced and not self.outliers
         self.split = without_shared_error(study, tangents, anchored, joint, rng)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...emulator.study import Study
-from ...sampling.candidates import population
 from ...sampling.proposals.level_sets import fit_mixture
 from ...sampling.target import Target
 from .split import Parameters
+from .tangents import Given
 
 N_PIECES, PER_PIECE = 8, 12
 
@@ -14,14 +14,14 @@ N_PIECES, PER_PIECE = 8, 12
 def draw_inputs(
     study: Study,
     parameters: Parameters,
-    noise: np.ndarray,
-    length: float | None,
+    given: Given,
     used: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(cases, q), given the parameters and the `used` measurements, by importance resampling."""
     target = Target(study, used)
-    target.set_noise(np.sqrt(noise * parameters.noise_factor), length)
+    target.set_noise(np.sqrt(given.noise * parameters.noise_factor), given.length)
+    target.shift = given.shift / target.unit
     m, C = target.to_unit(parameters.m, parameters.root @ parameters.root.T)
     noise = target.sites.noise
     mixture = fit_mixture(target, m, C, noise, N_PIECES, rng)
@@ -38,6 +38,10 @@ def draw_inputs(
         proposal = np.logaddexp(proposal, np.linalg.slogdet(root)[1][:, None] - squared / 2)
 
     candidates = x.transpose(2, 0, 1).copy()
-    score = target.site_log_likelihood(candidates, noise) + population(candidates, m, C) - proposal
+    score = (
+        target.site_log_likelihood(candidates, noise)
+        + target.population(candidates, m, C)
+        - proposal
+    )
     chosen = (score + rng.gumbel(size=score.shape)).argmax(axis=1)
     return target.origin + target.unit * x[np.arange(n_cases), chosen].clip(0, 1)

@@ -45,9 +45,11 @@ def _simulate(
 ) -> tuple[np.ndarray, ...]:
     real, (n_cases, q), (low, high) = split.tangents, split.score.shape, study.problem.input_box
     size, copies = pairs * n_cases, 2 * pairs
-    x = draw_within(np.tile(m, (size, 1)), np.tile(C, (size, 1, 1)), low, high, rng)
-    inside = ((2 * m - x >= low) & (2 * m - x <= high)).all(axis=1, keepdims=True)
-    x = np.vstack([x, np.where(inside, 2 * m - x, x)])
+    shift = np.tile(np.broadcast_to(real.shift, real.x.shape), (pairs, 1))
+    x = draw_within(m + shift, np.tile(C, (size, 1, 1)), low, high, rng)
+    mirrored = 2 * (m + shift) - x
+    inside = ((mirrored >= low) & (mirrored <= high)).all(axis=1, keepdims=True)
+    x = np.vstack([x, np.where(inside, mirrored, x)])
     points = study.row_points(x.reshape(copies, n_cases, q))
     _, _, slope, finite = linearise(study, points.reshape(-1, points.shape[-1]))
     by_row = np.moveaxis(slope.reshape(copies, *real.slope.shape), 0, -1)
@@ -58,7 +60,15 @@ def _simulate(
 
     noise, error, used = (np.tile(a, (copies, 1)) for a in (real.noise, real.error, real.used))
     cases = Cases.of((real.cases.index + n_cases * np.arange(copies)[:, None]).ravel())
-    tangents = Tangents(cases, x, np.vstack([gap, -gap]), slope, noise, error, used & finite)
+    tangents = Tangents(
+        cases,
+        x - np.tile(shift, (2, 1)),
+        np.vstack([gap, -gap]),
+        slope,
+        noise,
+        error,
+        used & finite,
+    )
     copy = Split(tangents, split.parameters)
     return tuple(
         a.reshape(copies, -1, *a.shape[1:]) for a in (copy.z, copy.score, copy.information)

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...emulator.study import Study
 from .split import M_WEIGHT, NOISE_WEIGHT, SIZE_WEIGHT, Refit, Split
-from .tangents import Tangents
+from .tangents import Given, Tangents
 
 # The chance of naming anything in sound data.
 LEVEL = 0.025
@@ -146,13 +146,15 @@ def _population_df(split: Split, fitted: Split, prior_weight: float) -> np.ndarr
 def _settle(study: Study, tangents: Tangents, refit: Refit, cases: np.ndarray) -> Tangents:
     """Move these cases' inputs back from where a wrong measurement dragged them."""
     cases = cases[tangents.cases.sum(tangents.used.sum(axis=1))[cases] > 0]
-    low, high = study.problem.input_box
+    (low, high), shift = study.problem.input_box, np.broadcast_to(tangents.shift, tangents.x.shape)
     for _ in range(6 if cases.size else 0):
         split, x = Split(tangents, refit.start), tangents.x.copy()
-        step = refit.start.m + split.score[cases] @ refit.start.root.T - x[cases]
+        step = refit.start.m + shift[cases] + split.score[cases] @ refit.start.root.T - x[cases]
         longest = np.abs(step / (high - low)).max(axis=1, keepdims=True)
         x[cases] = np.clip(x[cases] + step / np.maximum(longest / 0.3, 1), low, high)
-        tangents = Tangents.at(study, x, tangents.noise, tangents.used, tangents.length)
+        tangents = Tangents.at(
+            study, x, Given(tangents.noise, tangents.length, shift), tangents.used
+        )
         if longest.max() < 1e-3:
             break
     return tangents

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...emulator.predictor import covariance
-from ...emulator.sites import CompressedSites
+from ...emulator.segment_sites import CompressedSites
 from ...emulator.study import Study
 from .split import M_WEIGHT, Refit, Split
 from .tangents import Tangents, innovations
@@ -45,7 +45,7 @@ def _less_error_of_curves(
     assert isinstance(make, CompressedSites)
     sites = make(problem.observed, np.sqrt(kept.noise * noise_factor), kept.length)
     points = study.points(kept.x[problem.case_index[sites.rows]], sites.conditions)
-    given = sites, sites.response, points, problem.observed, np.zeros(sites.n_outputs)
+    given = sites.observed, sites.response, points, problem.observed, np.zeros(sites.n_outputs)
     (gap, inflation), where = (
         np.zeros((2, *kept.gap.shape)),
         (make.measured.row, make.measured.output),

@@ -53,7 +53,9 @@ class Split:
         variance = np.maximum(noise + tangents.error, least)
         self.weight, self.noise_share = used / np.sqrt(variance), noise / variance
         G = loading * self.weight[..., None]
-        offset = np.einsum("npk,nk->np", tangents.slope, (tangents.x - parameters.m)[cases.index])
+        offset = np.einsum(
+            "npk,nk->np", tangents.slope, (tangents.x - tangents.shift - parameters.m)[cases.index]
+        )
         self.r = (tangents.gap + offset) * self.weight
 
         strength, self.U = np.linalg.eigh(cases.sum(G.mT @ G))

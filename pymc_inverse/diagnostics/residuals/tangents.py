@@ -7,6 +7,7 @@ solving anything.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +35,12 @@ class Cases:
         return (self.members @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
 
 
+class Given(NamedTuple):
+    noise: np.ndarray  # (n, p): the noise's variance
+    length: float | None
+    shift: np.ndarray  # (cases, q): of each case's mean
+
+
 @dataclass(frozen=True)
 class Tangents:
     cases: Cases
@@ -45,11 +52,11 @@ class Tangents:
     used: np.ndarray  # (n, p): measured, and not set aside
     # If the noise is correlated, `gap` and `slope` are less what the row before foretells.
     length: float | None = None
+    shift: np.ndarray | float = 0.0
 
     @classmethod
-    def at(
-        cls, study: Study, x: np.ndarray, noise: np.ndarray, used: np.ndarray, length: float | None
-    ) -> "Tangents":
+    def at(cls, study: Study, x: np.ndarray, given: Given, used: np.ndarray) -> "Tangents":
+        noise, length, shift = given
         mean, error, slope, finite = linearise(study, study.row_points(x))
         gap = np.nan_to_num(study.problem.observed - mean)
         span = np.abs(slope) @ np.ptp(study.problem.input_box, axis=0)
@@ -58,7 +65,7 @@ class Tangents:
         gap = gap.clip(-limit, limit)
         gap, slope = (innovations(study.problem, v, noise, length) for v in (gap, slope))
         cases = Cases.of(study.problem.case_index)
-        return cls(cases, x, gap, slope, noise, error, used & finite, length)
+        return cls(cases, x, gap, slope, noise, error, used & finite, length, shift)
 
     def without(self, entries: np.ndarray) -> "Tangents":
         return replace(self, used=self.used & ~entries)

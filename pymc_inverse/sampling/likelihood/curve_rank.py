@@ -5,6 +5,7 @@ which m and C are estimated: each case's J'V⁻¹y, for the slope J.
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...emulator.error_basis import CurveBasis, ErrorBasis
 from ...emulator.predictor import covariance
@@ -18,6 +19,7 @@ MAX_WEIGHTS = 240
 MAX_STATISTICS = 600
 # Added to a case's information, in units of the population's, so that what it hardly sees is left out.
 RIDGE = 0.05
+SHARED = 100  # the precision that stands for no spread, over the data's
 
 
 def reduce_curves(target: Target, states: list[State]) -> Reduction:
@@ -30,7 +32,7 @@ def reduce_curves(target: Target, states: list[State]) -> Reduction:
 
     worst = np.array([left_out(e, None) for e in range(len(sources))])
     sd = dict(enumerate(target.make_sites.sds))  # type: ignore[union-attr]
-    all_points, bases = np.array([target.points_at(state.x) for state in others]), {}
+    all_points, bases = np.array([target.points_in(state) for state in others]), {}
     for e in np.argsort(-worst)[: (worst > TOLERANCE).sum()].tolist():
         kernels, sites, root = sources[e]
         points = all_points[:, sites, :-1].reshape(-1, kernels.offset.size)
@@ -64,16 +66,21 @@ class CurveBound:
     """λ at one state, for any experiment and basis."""
 
     def __init__(self, target: Target, state: State) -> None:
-        local, inverse = target.marginal().linearise(state), np.linalg.inv(state.C)
-        self.precision = target.precision(local.variance, state.log_noise)
-        weighted = self.precision[..., None] * local.slope
-        info = target.by_case(weighted.mT @ local.slope) * (1 + 1e-12 * np.eye(target.q))
+        target, state = target.independent(state)
+        local = target.linearise(state)
+        # A shared input counts as one of each case's, with no spread between cases to hide an error.
+        slope = np.concatenate([local.slope, local.shared], axis=-1)
+        inverse = block_diag(np.linalg.inv(state.C), np.eye(target.n_shared))
+        self.precision, weighted = local.precision, local.precision[..., None] * slope
+        info = target.by_case(weighted.mT @ slope) * (1 + 1e-12 * np.eye(len(inverse)))
+        inverse[target.q :, target.q :] += SHARED * np.diag(info.sum(axis=0).diagonal()[target.q :])
         shrink = np.linalg.solve(info + inverse, inverse)
+        inverse[target.q :, target.q :] = np.eye(target.n_shared)
         seen = info @ shrink
         whiten = np.linalg.inv(np.linalg.cholesky((seen + seen.mT) / 2 + RIDGE * inverse)).mT
         # The statistics, of variance 1, as weights on the entries: (sites, J, P, q).
         self.lever = target.by_output(weighted @ (shrink @ whiten)[target.case]).swapaxes(0, 1)
-        self.points, self.case = target.points_at(state.x)[:, :-1], target.case
+        self.points, self.case = target.points_in(state)[:, :-1], target.case
 
     def __call__(self, source: Source, basis: ErrorBasis | None) -> float:
         q = self.lever.shape[-1]

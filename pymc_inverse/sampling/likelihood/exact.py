@@ -1,5 +1,7 @@
 """The target's log-likelihood, with the derivatives that the moves need."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._compiled import compiled
@@ -7,11 +9,11 @@ from ..._compiled.numerics import LOG_2PI
 from ...emulator.predictor import Predictor, covariance
 from ..candidates import as_candidates
 from ..target import State, Target
-from . import dense
+from . import dense, laws
 
 
 def log_likelihood(target: Target, x: np.ndarray, log_noise: np.ndarray) -> float:
-    """A target with a basis must first be `given` its weights."""
+    """The target must have been `given` its globals."""
     if target.dense:
         return dense.log_likelihoods(*_dense_arguments(target, x, log_noise))[0]
     value = target.site_log_likelihood(as_candidates(x), target.noise_variance(log_noise)).sum()
@@ -29,26 +31,72 @@ def gradient(
     target: Target, x: np.ndarray, values: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood up to a constant, and its gradients in the points and in `values`."""
-    log_noise, weights = target.split_globals(values)
+    state, population = target.state_of(x, None, None, values), np.zeros(target.shifted.size)
     if target.dense:
-        value, d_points, d_noise = dense.gradient(*_dense_arguments(target, x, log_noise))
-        return value, d_points, d_noise[: values.size]
-    points, noise = target.points_at(x), target.noise_variance(log_noise)
-    terms = target.given(weights).response.linearise(points)
-    value, d_points, d_noise, pull = _marginal_gradient(target.observed, noise, *terms)
-    d_globals = d_noise.reshape(target.n_outputs, -1).sum(axis=1)[: target.n_free_noise]
+        value, d_points, d_noise = dense.gradient(*_dense_arguments(target, x, state.log_noise))
+        return value, d_points, np.append(d_noise[: target.n_free_noise], population)
+    given, noise = target.given(state), target.noise_variance(state.log_noise)
+    terms = given.response.linearise(points := given.points_at(x))
+    if target.law is None:
+        value, d_points, d_noise, pull = _marginal_gradient(given.observed, noise, *terms)
+        d_relative = d_noise
+    else:
+        value, d_points, d_noise, d_relative, pull = _law_gradient(given, noise, *terms)
+    if not values.size:
+        return value, d_points, values
+    d_noise, d_relative = (
+        v.reshape(target.n_outputs, -1).sum(axis=1) for v in (d_noise, d_relative)
+    )
     if target.n_free_noise and (leftover := target.sites.leftover) is not None:
-        value += leftover.log_likelihood(log_noise).sum()
-        d_globals += leftover.gradient(log_noise)
+        value += leftover.log_likelihood(state.log_noise).sum()
+        d_noise += leftover.gradient(state.log_noise)
+    parts = [d_noise[: target.n_free_noise], d_relative[: state.log_relative.size]]
+    if target.n_shared:
+        on_shared = d_points[:, target.q : target.q + target.n_shared].sum(axis=0)
+        parts.append(on_shared * target.problem.shared.from_normal(state.shared)[1])
     if target.rank:
-        d_globals = np.append(d_globals, weights_gradient(target, points, pull))
-    return value, d_points, d_globals
+        parts.append(weights_gradient(target, points, pull))
+    return value, d_points, np.concatenate([*parts, population])
 
 
-def weights_gradient(target: Target, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """From the gradient `pull`, (p, n), in the response's mean."""
-    assert target.basis is not None
-    return target.basis.pull_back(target.response, points, pull)
+def weights_gradient(target: Target, points: np.ndarray, pull: Any) -> np.ndarray:
+    """From the gradient `pull`, (p, n), in the response's mean.
+
+    Relative noise does not follow the discrepancy, which then has its own, in a pair before that.
+    """
+    (direct, pull), size, parts = (
+        pull if type(pull) is tuple else (pull, pull),
+        target.n_outputs,
+        [],
+    )
+    if target.n_functions:
+        by_output = direct.reshape(size, -1, len(points))
+        parts.append(np.einsum("jpn,njpr->jr", by_output, target.sites.discrepancy))
+    if target.basis is not None:
+        parts.append(target.basis.pull_back(target.response, points, pull).reshape(size, -1))
+    return np.hstack(parts).ravel()
+
+
+def _law_gradient(
+    target: Target,
+    noise: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    d_mean: np.ndarray,
+    d_variance: np.ndarray,
+) -> tuple[Any, ...]:
+    """As `_marginal_gradient`, with that in the log-relative noise before the last."""
+    assert target.law is not None and target.sites.side is not None
+    total, share = (
+        target.total_variance(mean, variance, noise),
+        target.by_entry(target.relative) ** 2,
+    )
+    given = target.observed - mean, total, target.sites.side, target.law.df
+    direct, widen = laws.slopes(*given)
+    pull = direct + 2 * widen * share * mean
+    d_points = (pull[:, None] @ d_mean + widen[:, None] @ d_variance)[:, 0]
+    d_noises = (2 * (widen * part).sum(axis=0) for part in (noise, share * mean**2))
+    return laws.log_density(*given).sum(), d_points, *d_noises, (direct.T.copy(), pull.T.copy())
 
 
 def dense_precision(target: Target, *states: State) -> np.ndarray:

@@ -26,13 +26,13 @@ class FrozenError:
         if target.dense:
             self.precision = dense_precision(target, *states)
         else:
-            response = target.given(states[0].weights).response
+            response = target.given(states[0]).response
             variance = np.mean([response.moments(z)[1] for z in points], axis=0)
             self.precision = target.precision(variance, states[0].log_noise).T[:, :, None].copy()
         self.predictor = target.predictor if target.rank else self._thinned(target, points)
         self.relative_size = self.predictor.weights.size / target.predictor.weights.size
         left_out = [
-            log_likelihood(target.given(s.weights), s.x, s.log_noise)
+            log_likelihood(target.given(s), s.x, s.log_noise)
             - self(target, s.x, target.globals_of(s))[0]
             for s in states
         ]
@@ -54,7 +54,7 @@ class FrozenError:
         """As `gradient`, for known noise."""
         points, predictor = target.points_at(x), self.predictor
         if target.basis is not None:
-            predictor = target.given(target.split_globals(values)[1]).predictor
+            predictor = target.given(target.state_of(x, None, None, values)).predictor
         terms = linearise_mean(predictor, points)
         value, d_points, pull = _frozen_gradient(target.observed, self.precision, *terms)
         return value, d_points, weights_gradient(target, points, pull) if values.size else values

@@ -40,7 +40,7 @@ def reduce_error(target: Target, states: list[State], most: int) -> Reduction:
     best = Reduction(None, float(np.mean([bound(None) for bound in bounds])))
     if best.left_out <= TOLERANCE:
         return best
-    points = np.concatenate([target.points_at(state.x) for state in others])
+    points = np.concatenate([target.points_in(state) for state in others])
     precision = np.tile(np.mean([b.precision for b in bounds], axis=0), (len(others), 1))
     need = (precision * moments(target.predictor, points)[1]).sum(axis=1)
     some, weight = _weighted_sample(need, N_CANDIDATES)
@@ -111,8 +111,9 @@ class Bound:
 
     def __init__(self, target: Target, state: State) -> None:
         n, q = len(target.observed), target.q
-        local = target.marginal().linearise(state)
-        self.precision = target.precision(local.variance, state.log_noise)
+        target, state = target.independent(state)
+        local = target.linearise(state)
+        self.precision = local.precision
         need = target.by_case((self.precision * local.variance).sum(axis=1))
         cases, weight = _weighted_sample(need, max(target.n_cases * MAX_ROWS // n, 1))
         whole = np.flatnonzero(np.isin(target.case, cases))
@@ -120,7 +121,7 @@ class Bound:
         weight = weight[np.searchsorted(cases, target.case[rows])] * whole.size / rows.size
         self.case = np.unique(target.case[rows], return_inverse=True)[1]
         self.first = np.unique(self.case, return_index=True)[1]
-        self.points, self.root = target.points_at(state.x)[rows], np.sqrt(weight)[:, None]
+        self.points, self.root = target.points_in(state)[rows], np.sqrt(weight)[:, None]
         self.error = covariance(target.predictor, self.points, self.points)
         # Woodbury's identity gives V⁻¹, case by case.
         self.weighted = self.precision[rows, :, None] * local.slope[rows]

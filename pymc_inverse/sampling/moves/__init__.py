@@ -1,18 +1,28 @@
 """The Markov moves, a file each. A new one subclasses `Move` and joins one of these lists."""
 
 from ..chain import Move
+from .effects import Effects
 from .error_weights import ErrorWeights
+from .given_spread import GivenSpread
 from .hamiltonian import Hamiltonian
 from .noise import NoiseWalk
 from .noise_length import NoiseLength
 from .particles import Particles
 from .single_cases import SingleCases
+from .stretch import Stretch
 from .transport import Transport
 
 # Updates of one kind of unknown given the rest, which run wherever they apply.
-CONDITIONAL: tuple[type[Move], ...] = (SingleCases, NoiseWalk, ErrorWeights, NoiseLength)
+CONDITIONAL: tuple[type[Move], ...] = (
+    SingleCases,
+    NoiseWalk,
+    ErrorWeights,
+    NoiseLength,
+    Effects,
+    Stretch,
+)
 # Moves that carry X along with what pins it, the cheapest first. Tuning chooses among them.
-CARRIERS: tuple[type[Move], ...] = (Transport, Particles, Hamiltonian)
+CARRIERS: tuple[type[Move], ...] = (Transport, Particles, GivenSpread, Hamiltonian)
 # The statistics in a trace, by the name of their move.
 STATISTICS = {move.name: f"{move.name}_acceptance" for move in CONDITIONAL[:1] + CARRIERS}
 

@@ -1,4 +1,4 @@
-"""The Gibbs draw of the weights of a low-rank emulator error, given the inputs."""
+"""The Gibbs draw of the weights of a discrepancy and of a low-rank emulator error."""
 
 from dataclasses import replace
 from typing import Self
@@ -17,14 +17,15 @@ class ErrorWeights(Move):
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
-        return cls() if window.target.rank else None
+        return cls() if window.target.rank and window.target.law is None else None
 
     def step(self, chain: Chain) -> float:
         target, state = chain.target, chain.state
-        points = target.points_at(state.x)
+        points = target.points_in(state)
         mean, variance = target.response.moments(points)
         columns = target.columns_at(points)
-        left = variance - (columns**2).sum(axis=1).swapaxes(0, 1).reshape(variance.shape)
+        error = columns[:, target.n_functions :]
+        left = variance - (error**2).sum(axis=1).swapaxes(0, 1).reshape(variance.shape)
         precision, gap = (
             target.by_output(entries).reshape(target.n_outputs, -1)
             for entries in (

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from ..._compiled import compiled
+from ..._compiled import compiled, internal
 from ..._compiled.numerics import precision_of
 from ...emulator.response import Emulated
 from ..chain import Chain, Move
@@ -34,6 +34,8 @@ MAX_MISMATCH = 0.5
 # Blanes, Casas and Sanz-Serna's three-stage integrator, which takes longer steps than the leapfrog.
 KICKS = (0.713280658, 1.143359671, 1.143359671)
 DRIFTS = (0.888585128, 1.222829744, 0.888585128)
+# What is integrated out beside m: C, its diagonal, or nothing, as C is the prior's `scale`.
+FULL, DIAGONAL, KNOWN = range(3)
 
 # Like `gradient`, of any density close to the likelihood, which then accepts or rejects the end.
 Force: TypeAlias = Callable[[Target, np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
@@ -50,9 +52,10 @@ class Hamiltonian(Move):
     @classmethod
     def fit(cls, window: Window) -> Self | None:
         target, states = window.target, window.kept
-        precision = np.linalg.inv([state.C for state in window.states]).mean(axis=0)
-        move = cls(Mass.of(target, states, precision))
-        if isinstance(target.response, Emulated) and target.noise_log_sd is None:
+        if (move := cls._new(window)) is None:
+            return None
+        plain = target.noise_log_sd is None and not target.problem.extensions
+        if isinstance(target.response, Emulated) and plain:
             frozen = FrozenError(target, states)
             move.force = frozen if frozen.mismatch < MAX_MISMATCH else None
         move.duration = move._duration(window)
@@ -62,9 +65,20 @@ class Hamiltonian(Move):
                 # Where level sets bend, m travels more slowly than its momentum suggests.
                 move.stretch = min(move.stretch * np.sqrt(window.times.m / 2.5), MAX_STRETCH)
         move.case_time = 1.0 if window.small else 0.1
-        if window.small and not target.global_precision.size:
+        if window.small and target.weak is None and not target.global_precision.size:
             move.most = SMALL_STEPS
         return None if move.hopeless else move
+
+    @classmethod
+    def _new(cls, window: Window) -> Self | None:
+        precision = np.linalg.inv([state.C for state in window.states])
+        # Under a weak prior, the mean would be that of the few states with an sd near zero.
+        typical = precision.mean(axis=0)
+        if window.target.weak is not None:
+            typical = precision[
+                np.argsort(np.einsum("skk->sk", precision).prod(axis=1))[: len(precision) * 9 // 10]
+            ].mean(axis=0)
+        return cls(Mass.of(window.target, window.kept, typical))
 
     def _duration(self, window: Window) -> float:
         """Two fifths of a period of the slowest summary, from its spread over its speed."""
@@ -74,7 +88,11 @@ class Hamiltonian(Move):
             speeds.append((summary(target, moved) - summary(target, state))[: 2 * target.q] / 1e-4)
         own = self.mass.inverse.corner.diagonal()[self.mass.n_collapsed :]
         speed = np.append(np.mean(np.square(speeds), axis=0), own)
-        return 2.5 * np.sqrt(max((np.var(window.summaries, axis=0) / speed).max(), 1.0))
+        spread = np.var(window.summaries, axis=0) / speed
+        spread[target.q : 2 * target.q] *= self.collapses
+        if target.length_prior is not None:  # the noise travels with its length, by another move
+            spread[2 * target.q :][: target.n_free_noise] = 0
+        return 2.5 * np.sqrt(spread.max(initial=1.0))
 
     def following(self, previous: Self | None) -> Self:
         # Each chain keeps its own step, so that one in a stiff corner can work its way out.
@@ -98,20 +116,25 @@ class Hamiltonian(Move):
         return self.n_steps > self.most
 
     def step(self, chain: Chain) -> float:
-        state, target, prior = chain.state, chain.target, chain.prior()
-        end, change, gain = self._trajectory(target, state, prior, chain.rng)
+        prior = chain.prior()
+        end, rate = self._proposal(chain, prior, DIAGONAL if prior.diagonal else FULL)
+        m, C = prior.draw(chain.target.centred(end), chain.stream)
+        return rate * chain.accept(replace(end, m=m, C=C))
+
+    def _proposal(self, chain: Chain, prior: NIW, kind: int) -> tuple[State, float]:
+        """The state after the accept-reject step of a trajectory, and its chance."""
+        state, target = chain.state, chain.target
+        end, change, gain = self._trajectory(target, state, prior, kind, chain.rng)
         rate = self.rate = _probability(change)
         if self.force is not None and np.isfinite(change):
             before, after = (
-                log_likelihood(target.given(s.weights), s.x, s.log_noise) for s in (state, end)
+                log_likelihood(target.given(s), s.x, s.log_noise) for s in (state, end)
             )
             rate = _probability(change - gain + after - before)
-        end = end if chain.rng.random() < rate else state
-        m, C = prior.draw(end.x, chain.stream)
-        return rate * chain.accept(replace(end, m=m, C=C))
+        return end if chain.rng.random() < rate else state, rate
 
     def _trajectory(
-        self, target: Target, state: State, prior: NIW, rng: np.random.Generator
+        self, target: Target, state: State, prior: NIW, kind: int, rng: np.random.Generator
     ) -> tuple[State, float, float]:
         """The end point, the energy lost to integration error, and the gain in log-likelihood."""
         x, position = state.x.copy(), target.globals_of(state)
@@ -122,7 +145,15 @@ class Hamiltonian(Move):
         step = self.length * (0.2 if jitter < 0.1 else 0.65 + 0.6 * jitter)
         force, stiffness = self.force or gradient, target.global_precision
         moving = x, position, momentum.ravel(), spin
-        fixed: tuple[Any, ...] = target.case, stiffness, *prior, *self.mass.inverse
+        fixed: tuple[Any, ...] = (
+            target.case,
+            stiffness,
+            *prior[:4],
+            kind,
+            target.design,
+            target.shifted,
+        )
+        fixed += self.mass.inverse
 
         value, d_points, d_globals = force(target, x, position)
         first, energy = value, _leapfrog(*moving, d_points, d_globals, *fixed, 0.0, 0.0) - value
@@ -133,8 +164,7 @@ class Hamiltonian(Move):
                 return state, -np.inf, 0.0
             value, d_points, d_globals = force(target, x, position)
         last = _leapfrog(*moving, d_points, d_globals, *fixed, step * KICKS[0] / 2, 0.0) - value
-        log_noise, weights = target.split_globals(position)
-        return State(x, state.m, state.C, log_noise, weights), energy - last, value - first
+        return target.state_of(x, state.m, state.C, position), energy - last, value - first
 
     def adapt(self, gain: float) -> None:
         self.length = min(self.length * np.exp(gain * (self.rate - TARGET_ACCEPTANCE)), 1.5)
@@ -144,6 +174,8 @@ class Hamiltonian(Move):
         force = costs.slope + 1.7 * costs.dense
         if isinstance(self.force, FrozenError):
             force = costs.mean_slope * self.force.relative_size
+        if target.problem.extensions:
+            force += 40 / n
         if target.rank:
             force += 0.6 * costs.mean_slope + 20 / n
         solving = 0.004 * target.n_cases * target.q**2 + 0.0005 * self.mass.inverse.carry.size
@@ -155,6 +187,26 @@ class Hamiltonian(Move):
 
 def _probability(change: float) -> float:
     return float(np.exp(min(change, 0.0))) if np.isfinite(change) else 0.0
+
+
+@internal
+def _population(
+    mu: np.ndarray, a: float, scale: np.ndarray, nu: float, kind: int, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The centre and the precision of the pull on each input, and minus their log-density."""
+    (centre, spread), q = update(mu, a, scale, x), mu.size
+    for k in range(q if kind == DIAGONAL else 0):
+        for h in range(k):
+            spread[k, h] = 0.0
+    precision, log_det = precision_of(scale if kind == KNOWN else spread)
+    potential = 0.0 if kind == KNOWN else 0.5 * (nu + len(x)) * log_det
+    for k in range(q):
+        for h in range(q):
+            if kind == KNOWN:
+                potential += 0.5 * precision[k, h] * spread[k, h]
+            else:
+                precision[k, h] *= nu + len(x)
+    return centre, precision, potential
 
 
 @compiled
@@ -171,6 +223,9 @@ def _leapfrog(
     a: float,
     scale: np.ndarray,
     nu: float,
+    kind: int,
+    design: np.ndarray,
+    shifted: np.ndarray,
     blocks: np.ndarray,
     carry: np.ndarray,
     linked: np.ndarray,
@@ -183,9 +238,13 @@ def _leapfrog(
     The prior and the inverse mass come in pieces, which Numba takes much faster than tuples.
     """
     (n_cases, q), inverse = x.shape, Inverse(blocks, carry, linked, corner)
-    centre, spread = update(mu, a, scale, x)
-    precision, log_det = precision_of(spread)
-    potential, first = 0.5 * (nu + n_cases) * log_det, spin.size - position.size
+    centred, first = np.empty(x.shape), spin.size - position.size
+    for g in range(n_cases):
+        for k in range(q):
+            centred[g, k] = x[g, k]
+        for e in range(shifted.size):
+            centred[g, shifted[e]] -= design[e, g] * position[e - shifted.size]
+    centre, precision, potential = _population(mu, a, scale, nu, kind, centred)
     for i in range(case.size):
         for k in range(q):
             momentum[case[i] * q + k] += kick * d_points[i, k]
@@ -193,8 +252,10 @@ def _leapfrog(
         for k in range(q):
             pull = 0.0
             for h in range(q):
-                pull += precision[k, h] * (x[g, h] - centre[h])
-            momentum[g * q + k] -= kick * (nu + n_cases) * pull
+                pull += precision[k, h] * (centred[g, h] - centre[h])
+            momentum[g * q + k] -= kick * pull
+            for e in range(shifted.size):
+                spin[e - shifted.size] += kick * pull * design[e, g] * (shifted[e] == k)
     for k in range(position.size):
         potential += 0.5 * stiffness[k] * position[k] * position[k]
         spin[first + k] += kick * (d_globals[k] - stiffness[k] * position[k])

@@ -29,8 +29,13 @@ class NoiseLength(Move):
         sites: Any = target.make_sites
         prior, (observed, noise_sd), measured = target.length_prior, target.data, sites.measured
         assert prior is not None and target.length is not None
-        given = target.sites, target.given(state.weights).response, target.points_at(state.x)
-        left = sites.noise_left(*given, observed, state.log_noise, rng)
+        given, first = target.given(state), target.n_functions
+        if first:
+            observed = observed.copy()
+            added = np.vecdot(sites.features, state.weights[measured.output, :first])
+            observed[measured.row, measured.output] -= added
+        at = given.observed, given.response, given.points_at(state.x)
+        left = sites.noise_left(*at, observed, state.log_noise, rng)
         left /= measured.of_table(noise_sd) * sites.inflation
         count = np.bincount(measured.output, minlength=target.n_outputs)
 

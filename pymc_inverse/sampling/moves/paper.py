@@ -9,6 +9,8 @@ from ..._compiled.numerics import cholesky
 from ..._compiled.stream import normals, uniforms
 from ...emulator.predictor import Predictor, moments
 from ...emulator.response import Emulated
+from ...emulator.study import MAX_DENSE_ROWS
+from ...problem import InverseProblem
 from ..candidates import Rows, choose_each, points_of, put_first, site_log_likelihood, support, take
 from ..chain import Chain, Move
 from ..conjugate import NIW, draw_population
@@ -19,6 +21,19 @@ from .error_weights import ErrorWeights
 from .noise import NoiseWalk
 from .noise_length import NoiseLength
 from .single_cases import check_state
+
+
+def check_paper(problem: InverseProblem, joint: bool) -> None:
+    """Refuse what the paper's sampler cannot do."""
+    if problem.extensions:
+        raise ValueError(
+            f"proposal='paper' cannot be combined with {problem.extensions[0]}; drop the proposal."
+        )
+    if joint and problem.is_plain and len(problem.observed) > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"proposal='paper' takes joint error for up to {MAX_DENSE_ROWS} observations and there "
+            f"are {len(problem.observed)}; drop it, or pass emulator_error='marginal'."
+        )
 
 
 def paper_moves(target: Target) -> list[Move]:
@@ -34,7 +49,7 @@ class PaperStep(Move):
     name = "site"
 
     def step(self, chain: Chain) -> float:
-        target, state = chain.target.given(chain.state.weights), chain.state
+        target, state = chain.target.given(chain.state), chain.state
         if isinstance(target.response, Emulated):
             return self._compiled(chain, 1, gibbs=False)
         candidates = _propose(state.x, state.m, state.C, chain.stream)
@@ -100,7 +115,9 @@ def _sweeps(
         for c in chosen:
             moved += c
         if gibbs:
-            m, C = draw_population(prior.mu, prior.a, prior.scale, prior.nu, x, stream)
+            m, C = draw_population(
+                prior.mu, prior.a, prior.scale, prior.nu, prior.diagonal, x, stream
+            )
     return x, m, C, moved, value
 
 

@@ -43,31 +43,34 @@ class Particles(Move):
         """Trajectories lengthen with the cases, but particles do not slow if the mixture fits."""
         target = window.target
         many = target.n_cases > 100 and target.q <= 6 and not target.dense
-        return target.noise_log_sd is None and (window.small or (many and window.site_rate > 0.2))
+        return window.simple and (window.small or (many and window.site_rate > 0.2))
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
         target = window.target
-        if target.n_cases > 300 and not cls.suits(window):
+        if not target.q or (target.n_cases > 300 and not cls.suits(window)):
             return None
         if target.dense and window.rate(cls.name, 1.0) < LEAST_ACCEPTANCE:
             return None
         move = cls(window.mixture(fine=True), window.proposal)
-        if not target.dense and window.extra is None:
+        if not target.dense and window.extra is None and target.weak is None:
             move.case_time = 0.0  # choosing a particle is already an update of each case
         return move
 
     def step(self, chain: Chain) -> float:
         """Returns the share of independent proposals of (m, C) that were accepted."""
         state, stream = chain.state, chain.stream
-        target = chain.target.given(state.weights)
+        target = chain.target.given(state)
         pool = put_first(state.x, draw(self.mixture, self.size, stream))
         log_weight = target.site_log_likelihood(pool, target.noise_variance(state.log_noise))
         log_weight -= log_density(self.mixture, pool)
         log_weight -= np.fmax.reduce(log_weight, axis=1)[:, None]
         setting = chain.prior(), self.proposal, self.walk, self.n_steps, stream
         theta, weight, rate, self.walk_rate = _move(
-            pool, log_weight, pack(state.m, state.C), *setting
+            target.less_shift(pool),
+            log_weight,
+            pack(state.m, state.C, target.prior.diagonal),
+            *setting,
         )
         if rate < 0:  # such states are never entered either, so staying keeps the move exact
             return 0.0

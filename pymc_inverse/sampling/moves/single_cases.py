@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._compiled.lanes import LANES
 from ..._compiled.stream import uniforms
-from ..candidates import choose_each, population, put_first, support, take
+from ..candidates import choose_each, put_first, support, take
 from ..chain import Chain, Move
 from ..costs import costs_of
 from ..proposals.mixture import Mixture, draw, log_density
@@ -26,8 +26,10 @@ class SingleCases(Move):
         self.mixture, self.tries, self.collapses = mixture, tries, collapses
 
     @classmethod
-    def fit(cls, window: Window) -> Self:
+    def fit(cls, window: Window) -> Self | None:
         target = window.target
+        if not target.q:
+            return None
         if target.dense:  # a sweep fills all the lanes, however few the tries
             return cls(window.mixture(), LANES - 1, window.conjugate)
         first = LANES - 1 if window.small else 3
@@ -35,11 +37,11 @@ class SingleCases(Move):
 
     def step(self, chain: Chain) -> float:
         state, stream = chain.state, chain.stream
-        target, m, C = chain.target.given(state.weights), state.m, state.C
+        target, m, C = chain.target.given(state), state.m, state.C
         candidates = put_first(state.x, draw(self.mixture, self.tries + 1, stream))
         log_weight = -log_density(self.mixture, candidates)
         if not self.collapses:
-            log_weight += population(candidates, m, C)
+            log_weight += target.population(candidates, m, C)
         rows, uniform = target.rows_given(state.log_noise), uniforms(stream, 2 * target.n_cases)
         if target.dense:
             # In a fixed order the other cases are fresher on average, which speeds the collapsed.

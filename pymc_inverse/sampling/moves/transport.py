@@ -16,7 +16,7 @@ from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, load, splat, sqrt, store, total
 from ..._compiled.numerics import log_positive, padded
 from ..._compiled.stream import normals, uniforms
-from ..candidates import pick_each
+from ..candidates import as_candidates, pick_each, put_first
 from ..chain import Chain, Move
 from ..conjugate import NIW
 from ..costs import costs_of
@@ -40,18 +40,19 @@ class Transport(Move):
         each = [target.linearise(state) for state in states]
         slope = np.mean([local.slope for local in each], axis=0)
         columns = np.mean([local.columns for local in each], axis=0)
+        shared = np.mean([local.shared for local in each], axis=0)
         offsets = [
             local.mean
             - np.einsum("npq,nq->np", slope, state.x[target.case])
             - np.einsum("jrnp,jr->njp", columns, state.weights.reshape(columns.shape[:2])).reshape(
                 local.mean.shape
             )
+            - shared @ state.shared
             for local, state in zip(each, states, strict=True)
         ]
         # What the line misses counts as noise, so that the true likelihood is the narrower.
-        variance = np.mean([local.variance for local in each], axis=0) + np.var(offsets, axis=0)
-        log_noise = np.mean([state.log_noise for state in states], axis=0)
-        weighted = slope * target.precision(variance, log_noise)[..., None]
+        precision = np.mean([local.precision for local in each], axis=0)
+        weighted = slope * (precision / (1 + precision * np.var(offsets, axis=0)))[..., None]
         gap = np.nan_to_num(target.observed - np.mean(offsets, axis=0))
 
         def by_lane(rows: np.ndarray) -> np.ndarray:
@@ -62,15 +63,16 @@ class Transport(Move):
         self.info = by_lane(weighted.mT @ slope)
         self.pull = by_lane(np.einsum("npq,np->nq", weighted, gap))
         self.link = by_lane(np.einsum("jnpq,jrnp->njrq", target.by_output(weighted), columns))
+        self.shared_link = by_lane(shared.mT @ weighted)
 
     @classmethod
     def suits(cls, window: Window) -> bool:
-        return window.target.noise_log_sd is None and window.target.q < MAX_INPUTS
+        return window.simple and window.target.q < MAX_INPUTS
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
         target, states = window.target, window.kept
-        if target.dense or target.q > MAX_INPUTS:
+        if target.dense or not 0 < target.q <= MAX_INPUTS:
             return None
         move, rates, renewed = cls(target, states, window.proposal), [], np.zeros(target.n_cases)
         for state in states:
@@ -82,11 +84,19 @@ class Transport(Move):
 
     def step(self, chain: Chain) -> float:
         state, stream = chain.state, chain.stream
-        target, pull = chain.target.given(state.weights), self.pull
+        target, pull = chain.target.given(state), self.pull
         if state.weights.size:
             pull = pull - np.tensordot(state.weights, self.link)
+        if state.shared.size:
+            pull = pull - np.tensordot(state.shared, self.shared_link, 1)
+        x = state.x
+        if (shift := target.shift) is not None:  # the move is made on what has the law N(m, C)
+            x, pull = x - shift, pull.copy()
+            pull[:, : len(x)] -= np.einsum("khg,gh->kg", self.info[..., : len(x)], shift)
         setting = self.info, pull, chain.prior(), self.proposal, self.n_steps, stream
-        pools, log_weight, m, C, jumped = _propose(state.x, state.m, state.C, *setting)
+        pools, log_weight, m, C, jumped = _propose(x, state.m, state.C, *setting)
+        if shift is not None:
+            pools = put_first(state.x, pools + as_candidates(shift))
         log_weight += target.site_log_likelihood(pools, target.noise_variance(state.log_noise))
         x, self.chosen, accepted, rate = _decide(pools, log_weight, stream)
         m, C = (m, C) if accepted else (state.m, state.C)
@@ -145,7 +155,7 @@ def _propose(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
     """The pool before and after the move side by side, minus their linearised log-likelihood, the
     new (m, C), and whether any independent step was among those that led there."""
-    (n_cases, q), theta = x.shape, pack(m, C)
+    (n_cases, q), theta = x.shape, pack(m, C, prior.diagonal)
     shape = (q + 1, q, pull.shape[1])
     before, after = np.empty(shape), np.empty(shape)
     value, jumped = _log_marginal(theta, info, pull, prior, before), False

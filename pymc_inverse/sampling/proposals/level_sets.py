@@ -9,7 +9,6 @@ import numpy as np
 from ..._compiled import compiled
 from ..._compiled.lanes import greater, lesser
 from ..._compiled.numerics import cholesky, invert_lower, precision_of
-from ..candidates import population
 from ..target import Target
 from .mixture import Mixture, log_density
 
@@ -28,7 +27,10 @@ def fit_mixture(
     n_pieces: int,
     rng: np.random.Generator,
 ) -> Mixture:
-    """Fit to each case's likelihood times the reference population N(m, C)."""
+    """Fit to each case's likelihood times the reference population N(m, C).
+
+    The target must have been `given` its globals.
+    """
     q, n_cases = target.q, target.n_cases
     cases = np.arange(n_cases)[:, None]
     factor, precision = cholesky(C), precision_of(C)[0]
@@ -39,16 +41,22 @@ def fit_mixture(
 
     def score_of(x: np.ndarray) -> np.ndarray:
         # Heavy tails keep branches in view that this reference, an early guess, makes remote.
-        return target.site_log_likelihood(x, noise) - (2 + q / 2) * np.log(2 - population(x, m, C))
+        return target.site_log_likelihood(x, noise) - (2 + q / 2) * np.log(
+            2 - target.population(x, m, C)
+        )
 
+    means, rough = (
+        m + (np.zeros((n_cases, q)) if target.shift is None else target.shift),
+        target.rough_noise(noise),
+    )
     spread = scatter(2 * n_pieces) * np.tile([1.2, 2.5], n_pieces)
     spread[..., 0] = 0
-    x = _descend(target, m[:, None, None] + spread, precision, noise, 9)
+    x = _descend(target, means.T[..., None] + spread, precision, rough, 9)
     # Projections seldom land on a tight bend, so start again from around the points found.
     for _ in range(2 if n_pieces > 8 else 0):
         chosen, gap = _spread_out(x, whiten, score_of(x), n_pieces)
         around = x[:, cases, chosen] + np.clip(gap, 0.1, 1) * scatter(n_pieces)
-        x = np.concatenate([x, _descend(target, around, precision, noise, 4)], axis=2)
+        x = np.concatenate([x, _descend(target, around, precision, rough, 4)], axis=2)
     score = score_of(x)
     chosen, gap = _spread_out(x, whiten, score, n_pieces)
 
@@ -56,8 +64,8 @@ def fit_mixture(
     chosen = np.column_stack([np.zeros((n_cases, 2), dtype=int), chosen])
     width = np.column_stack([np.ones((n_cases, 2)), np.clip(WIDTH * gap, 0.02, 1)])
     centre = x[:, cases, chosen].copy()
-    root = _piece_roots(target, centre, precision, width, noise, rng)
-    centre[..., 0] = np.clip(m, 0, 1)[:, None]
+    root = _piece_roots(target, centre, precision, width, rough, rng)
+    centre[..., 0] = np.clip(means, 0, 1).T
     root[:, 0] = whiten
     by_case = centre.transpose(1, 2, 0)
 

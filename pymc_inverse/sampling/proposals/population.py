@@ -58,14 +58,14 @@ def next_trial(
 
 
 @compiled
-def pack(m: np.ndarray, C: np.ndarray) -> np.ndarray:
+def pack(m: np.ndarray, C: np.ndarray, diagonal: bool) -> np.ndarray:
     """m, then row by row each input's regression on the earlier ones and its log-precision/2."""
     q = m.size
     root = invert_lower(cholesky(C))
-    theta, at = np.empty(q + q * (q + 1) // 2), q
+    theta, at = np.empty(2 * q if diagonal else q + q * (q + 1) // 2), q
     for k in range(q):
         theta[k] = m[k]
-        for h in range(k + 1):
+        for h in range(k if diagonal else 0, k + 1):
             theta[at] = root[k, h] / root[k, k] if h < k else np.log(root[k, k])
             at += 1
     return theta
@@ -89,19 +89,20 @@ def root_of(theta: np.ndarray, q: int) -> np.ndarray:
     """The lower triangular root, with C⁻¹ = root' root."""
     root, at = np.zeros((q, q)), q
     for k in range(q):
-        root[k, k] = np.exp(theta[at + k])
-        for h in range(k):
+        earlier = k if theta.size > 2 * q else 0  # a diagonal C has no regressions
+        root[k, k] = np.exp(theta[at + earlier])
+        for h in range(earlier):
             root[k, h] = theta[at + h] * root[k, k]
-        at += k + 1
+        at += earlier + 1
     return root
 
 
 @internal
 def log_prior(theta: np.ndarray, root: np.ndarray, prior: NIW, n_cases: int) -> float:
     """With `pack`'s Jacobian, and the population's normaliser for `n_cases` inputs."""
-    (mu, a, scale, nu), q, value = prior, root.shape[0], 0.0
+    (mu, a, scale, nu, diagonal), q, value = prior, root.shape[0], 0.0
     for k in range(q):
-        value += (nu - q + 2 * (k + 1) + n_cases) * np.log(root[k, k])
+        value += (nu + (1 if diagonal else 2 * (k + 1) - q) + n_cases) * np.log(root[k, k])
         for h in range(k + 1):
             for s in range(k + 1):
                 spread = scale[h, s] + a * (theta[h] - mu[h]) * (theta[s] - mu[s])

@@ -8,6 +8,7 @@ import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
+from ...emulator.study import Study
 from ...model.conjugacy import INTERPRETED
 from ...model.further import unpacked
 from ..target import State, Target
@@ -27,8 +28,7 @@ class Binding:
         self.alone = len(model.value_vars) == len(terms.rvs)
         self.m, self.C, self.X = (model.rvs_to_values[rv] for rv in terms.rvs)
         self.transforms = [model.rvs_to_transforms[rv] for rv in terms.rvs]
-        self.target = Target(terms.study)
-        self.target.noise_log_sd = self.target.length_prior = None
+        self.study, self.target = terms.study, _target(terms.study)
         self.seen = ~np.isnan(terms.study.problem.observed)
         self.varying = bool(reads(terms.settings, model.value_vars))
         self._settings = _compile(model, terms.settings, None if self.varying else INTERPRETED)
@@ -58,6 +58,8 @@ class Binding:
 
     def read(self, point: Point) -> State:
         """The state at a point, after bringing the target up to date with it."""
+        if self.target.make_sites is not self.study.sites:  # a campaign has refitted the emulator
+            self.target, self._data_read = _target(self.study), None
         target, self.point = self.target, point
         if self.varying or self._data_changed():
             settings = (np.asarray(value, float) for value in self._settings(point))
@@ -98,6 +100,13 @@ class Binding:
                 array if transform is None else transform.encode(array), value.dtype
             )
         return new
+
+
+def _target(study: Study) -> Target:
+    """Other steps sample the noise, if anything does."""
+    target = Target(study)
+    target.noise_log_sd = target.length_prior = None
+    return target
 
 
 def _term_names(model: pm.Model) -> list[str]:

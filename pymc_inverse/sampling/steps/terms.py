@@ -31,6 +31,10 @@ def find_terms(model: pm.Model) -> Terms:
             f"need exactly one; use pmi.build_model, or {USE_NUTS}."
         )
     (y,) = found
+    if extensions := y.owner.op.study.problem.extensions:
+        raise UnsupportedModel(
+            f"These steps cannot take {extensions[0]} inside PyMC; use pmi.sample, or {USE_NUTS}."
+        )
     X, noise_sd, further = parameters(y)
     hierarchy, study = find_hierarchy(model, X), y.owner.op.study
     rvs = hierarchy.m, hierarchy.C, X

@@ -9,10 +9,10 @@ from ...emulator.mapped import Mapped
 from ...emulator.study import MAX_DENSE_ROWS
 from ..chain import Chain
 from ..costs import costs_of
-from ..likelihood.curve_rank import reduce_curves
+from ..likelihood.curve_rank import MAX_WEIGHTS, reduce_curves
 from ..likelihood.low_rank import TOLERANCE, Reduction, reduce_error
 from ..moves.error_weights import ErrorWeights
-from ..moves.paper import paper_moves
+from ..moves.paper import check_paper, paper_moves
 from ..moves.single_cases import SingleCases
 from ..target import Target
 from .tuner import FIRST_WINDOW, Tuner
@@ -32,11 +32,7 @@ class JointErrorTooCostly(ValueError):
 
 def use_paper_moves(chains: list[Chain]) -> None:
     target = chains[0].target
-    if target.dense and len(target.observed) > MAX_DENSE_ROWS:
-        raise ValueError(
-            f"proposal='paper' takes joint error for up to {MAX_DENSE_ROWS} observations and there "
-            f"are {len(target.observed)}; drop it, or pass emulator_error='marginal'."
-        )
+    check_paper(target.problem, target.dense)
     if target.joint and not target.dense:  # curves have no dense likelihood
         Tuning(chains).finish()
     for chain in chains:
@@ -81,13 +77,15 @@ class Tuning:
         chains, pilot, self.piloting = self.chains, self.tuner.last, False
         target, n = chains[0].target, len(chains[0].target.observed)
         reduction = Reduction(None, np.inf)
-        if curves := isinstance(target.response, Mapped):
+        if isinstance(target.response, Mapped):
             reduction = reduce_curves(target, pilot.kept)
+        elif not target.can_be_dense:
+            reduction = reduce_error(target, pilot.kept, MAX_WEIGHTS // target.n_outputs)
         elif n > MAX_DENSE_ROWS:
             reduction = reduce_error(target, pilot.kept, n)
         elif not self.prefer_dense:
             reduction = reduce_error(target, pilot.kept, int(MAX_RANK_SHARE * n))
-        if reduction.left_out > TOLERANCE and not curves:
+        if reduction.left_out > TOLERANCE and target.can_be_dense:
             _announce_dense(target.coupled(), reduction)
             retarget(chains, target.coupled())
             self.tuner = Tuner(chains, pilot)
@@ -101,7 +99,7 @@ def follow(chain: Chain, tuning: Tuning) -> None:
     tuned = tuning.chains[chain.rng.integers(len(tuning.chains))]
     # Single cases alone can leave any start, however stiff.
     retarget([chain], tuned.target.marginal())
-    chain.moves = [SingleCases.fit(Window([chain]))]
+    chain.moves = [move for move in [SingleCases.fit(Window([chain]))] if move]
     for _ in range(min(tuning.done, FIRST_WINDOW)):
         chain.sweep()
     retarget([chain], tuned.target)
@@ -112,9 +110,11 @@ def follow(chain: Chain, tuning: Tuning) -> None:
 
 def retarget(chains: list[Chain], target: Target) -> None:
     for chain in chains:
+        first, weights = target.n_functions, np.zeros((target.n_outputs, target.rank))
+        weights[:, :first] = chain.state.weights[:, :first] if first else 0
         chain.target, chain.moves, chain.sweeps = target, [], 1
-        chain.state = replace(chain.state, weights=np.empty(0))
-        if target.rank:
+        chain.state = replace(chain.state, weights=weights)
+        if target.rank and target.law is None:
             ErrorWeights().step(chain)
 
 

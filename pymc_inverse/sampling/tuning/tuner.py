@@ -69,7 +69,7 @@ class Tuner:
         changed = before != {type(move) for move in self.carriers}
         self._install(window)
 
-        cost, (time, own_time, *_) = self.chains[0].cost, window.times
+        cost, (time, own_time, *_) = max(self.chains[0].cost, 1), window.times
         # A short window cannot see a long autocorrelation, and single cases always have one.
         enough = len(window.states) >= max(25 * time, 128 if self.carriers else 1024)
         costly = 2 * self.size * cost > WINDOW_BUDGET
@@ -92,9 +92,12 @@ class Tuner:
         for kind in CARRIERS:
             wanted = kind.suits(window) and (slow or not chosen)
             wanted |= kind in active or stalled or (slow and window.small)
-            wanted |= kind.carries_globals and window.times.globals > SLOW_GLOBALS
+            if kind.carries_globals and not any(move.carries_globals for move in chosen):
+                wanted |= window.times.globals > SLOW_GLOBALS or self.target.needs_trajectories
             if wanted and kind not in self.dropped:
-                if (move := kind.fit(window)) is not None and move.cost(self.target) <= self.budget:
+                move = kind.fit(window)
+                budget = np.inf if self.target.needs_trajectories else self.budget
+                if move is not None and move.cost(self.target) <= budget:
                     chosen.append(move)
                 elif judged:
                     self.dropped.add(kind)
@@ -115,6 +118,9 @@ class Tuner:
                 for move in (rivals if part.size else ())
             }
             outdone -= {kind for kind in worth if worth[kind] > FAR_LESS * max(worth.values())}
+        if self.target.needs_trajectories:
+            needed = [type(move) for move in self.carriers if move.carries_globals]
+            outdone -= set(needed[:1]) if set(needed) <= outdone else set()
         return outdone
 
     def _install(self, window: Window) -> None:
@@ -124,7 +130,7 @@ class Tuner:
             case_time = min(case_time, 0.02)
         kinds = [kind for kind in CONDITIONAL if case_time or kind is not SingleCases]
         moves = [move for kind in kinds if (move := kind.fit(window)) is not None]
-        if self.carriers and case_time:
+        if self.carriers and case_time and self.target.q:
             others = sum(move.cost(self.target) for move in self.carriers)
             moves[0].share = min(case_time * others / moves[0].cost(self.target), 1.0)
         total = sum(move.share * move.cost(self.target) for move in moves + self.carriers)

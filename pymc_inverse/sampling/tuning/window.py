@@ -38,6 +38,10 @@ class Window:
         self.target, self.rng, self.extra = lead.target, lead.rng, lead.extra
         self.conjugate = lead.is_conjugate
         self.small = self.target.q <= 3 and self.target.n_cases <= 100
+        # Whether the population is all that needs carrying, under a prior that keeps C from zero.
+        self.simple = not (
+            self.target.n_free_noise or self.target.needs_trajectories or self.target.weak
+        )
         self.states: list[State] = []  # sweep by sweep, and within a sweep chain by chain
         self.summaries: list[np.ndarray] = []
         self.jumps: dict[str, np.ndarray | float] = defaultdict(float)
@@ -80,7 +84,7 @@ class Window:
 
     @property
     def kept(self) -> list[State]:
-        return [state for state in self.states if state.x.size]
+        return [state for state in self.states if state.x.ndim == 2]
 
     @property
     def moves(self) -> dict[str, Move]:
@@ -100,7 +104,9 @@ class Window:
     def times(self) -> Times:
         q = self.target.q
         population = np.array([(s.m, np.log(s.C.diagonal())) for s in self.states])
-        series = np.hstack([population.reshape(-1, 2 * q), np.array(self.summaries)[:, 2 * q :]])
+        series = np.hstack(
+            [population.reshape(len(population), 2 * q), np.array(self.summaries)[:, 2 * q :]]
+        )
         series = series.reshape(-1, len(self.chains), series.shape[1])
         series -= series.mean(axis=(0, 1))
         parts = series, series - series.mean(axis=0), series[..., :q], series[..., 2 * q :]
@@ -109,7 +115,9 @@ class Window:
     @cached_property
     def proposal(self) -> Proposal:
         states = (self.guide or self).states
-        return Proposal.of(np.array([pack(state.m, state.C) for state in states]))
+        return Proposal.of(
+            np.array([pack(state.m, state.C, self.target.prior.diagonal) for state in states])
+        )
 
     def mixture(self, fine: bool = False) -> Mixture:
         """Each case's proposal. A `fine` one follows curved level sets, at a higher cost."""
@@ -126,7 +134,10 @@ class Window:
         m, C = np.array([s.m for s in states]), np.mean([s.C for s in states], axis=0)
         gaps = m - m.mean(axis=0)
         spread = widen * C + reach * gaps.T @ gaps / len(m) + floor * np.eye(target.q)
-        noise = target.noise_variance(np.mean([s.log_noise for s in states], axis=0))
+        values = np.mean([target.globals_of(s) for s in states], axis=0)
+        typical = target.state_of(np.empty(0), None, None, values)
+        target, typical = target.independent(typical)
+        target, noise = target.given(typical), target.noise_variance(typical.log_noise)
         size = N_PIECES if fine else 6
         self._mixtures[fine] = fit_mixture(target, m.mean(axis=0), spread, noise, size, self.rng)
         return self._mixtures[fine]
@@ -134,7 +145,7 @@ class Window:
 
 def summary(target: Target, state: State) -> np.ndarray:
     """The slow quantities: where the inputs put m, the log of each variance, and the globals."""
-    law = target.prior.given(state.x)
+    law = target.prior.given(target.centred(state))
     return np.concatenate([law.mu, np.log(law.scale.diagonal()), target.globals_of(state)])
 
 

@@ -1,0 +1,90 @@
+"""Turn a posterior draw of a richer model into the plain one that the checks judge.
+
+Given the shared inputs, the discrepancy, the censored values and each measurement's own variance,
+what is left is a normal population with normal noise. If the model is right, a posterior draw of
+those is as good as their true values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ...emulator.sites import discrepancy_columns
+from ...emulator.study import Study
+from ...problem.prior import NIWPrior
+from ...problem.shared import NONE_SHARED
+from ...trace.draws import Draws, has_inputs
+
+# With every input shared, the first stands for a population of this sd, in widths of its box.
+NO_SPREAD = 1e-7
+
+
+class Plain(NamedTuple):
+    study: Study
+    prior: NIWPrior
+    m: np.ndarray
+    C: np.ndarray
+    x: np.ndarray | None  # if the trace has X
+    shift: np.ndarray  # of each case's mean
+    noise: np.ndarray  # variances
+
+
+def plain_draw(draws: Draws, rng: np.random.Generator) -> Plain:
+    problem, traced = draws.problem, has_inputs(draws.idata)
+    m, C, x = draws.m.mean(axis=0), draws.C.mean(axis=0), draws.X[-1] if traced else None
+    study, shift, noise = draws.study, draws.shift, draws.noise_sd**2
+    if problem.extensions:
+        last = {name: values[-1] for name, values in draws.globals(beside_X=traced).items()}
+        observed, lower, upper = problem.observed, problem.lower.copy(), problem.upper.copy()
+        added = np.zeros(observed.shape)
+        if problem.discrepancy is not None:
+            added = np.vecdot(discrepancy_columns(problem), last["discrepancy_weights"])
+        if problem.covariates is not None:
+            shift = problem.covariates.shift(last["effect"])
+        if problem.noise_law is not None and traced:
+            observed, noise = _normal_noise(draws, added, last, rng)
+        if (columns := problem.shared.columns).size:
+            point = study.points(np.append(m, last["shared"]), study.conditions[0])
+            fixed = columns if m.size else columns[1:]
+            lower[fixed] = upper[fixed] = study.natural(point)[fixed]
+            if not m.size:
+                m, width = last["shared"][:1], (problem.shared.high - problem.shared.low)[:1]
+                C, shift = np.diag((NO_SPREAD * width) ** 2), np.zeros((len(shift), 1))
+                x = m + shift
+        none = dict.fromkeys(("covariates", "discrepancy", "noise_law")) | {"shared": NONE_SHARED}
+        changes = {
+            "observed": observed - added,
+            "lower": lower,
+            "upper": upper,
+            "noise_sd": noise**0.5,
+        }
+        study = study.for_problem(problem.changed(**none, **changes))
+    prior = problem.prior
+    if not isinstance(prior, NIWPrior):
+        prior = NIWPrior(m, 0.01, C, m.size + 1)  # it lends a refit the posterior's shape of C
+    return Plain(study, prior, m, C, x, shift, noise)
+
+
+def _normal_noise(
+    draws: Draws, added: np.ndarray, last: dict[str, np.ndarray], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The observations with the censored ones drawn, and a variance for each."""
+    law, observed = draws.problem.noise_law, draws.problem.observed.copy()
+    assert law is not None
+    mean, error = draws.study.response.moments(draws.study.row_points(draws.inputs[-1]))
+    mean = np.nan_to_num(mean)
+    noise = draws.absolute_noise**2 + (last.get("relative_noise", law.relative) * mean) ** 2
+    scale, side = np.sqrt(noise + error), law.side(observed)
+    z, standard = (
+        (observed - mean - added) / scale,
+        stats.norm if law.df is None else stats.t(law.df),
+    )
+    if (cut := side != 0).any():
+        tail = standard.sf((side * z)[cut]) * rng.random(cut.sum())
+        z[cut] = side[cut] * np.maximum(standard.isf(tail + 1e-300), (side * z)[cut])
+        observed[cut] = (mean + added + scale * z)[cut]
+    if law.df is not None:
+        widening = (law.df + np.nan_to_num(z) ** 2) / rng.chisquare(law.df + 1, z.shape)
+        noise = np.maximum((noise + error) * widening - error, noise * np.minimum(widening, 1))
+    return observed, noise
