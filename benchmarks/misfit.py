@@ -1,7 +1,7 @@
 """How often the checks of the model's fit object: `python -m benchmarks.misfit`.
 
-Each seed simulates a sound study, which is then spoilt in each way in turn, by a random amount and
-with the same draws of the inputs and the noise. A misfit's shift is the largest change
+Each seed simulates a sound study. Every second one is then spoilt in each way in turn, by a random
+amount and with the same draws of the inputs and the noise. A misfit's shift is the largest change
 that it makes to the posterior mean of an m or log sd, in the sound study's posterior sds.
 """
 
@@ -295,7 +295,7 @@ def all_jobs():
     for seed in SEEDS:
         yield from ((name, "sound", seed) for name in SETTINGS)
         yield from ((name, "sound", seed) for name in SOUND_ONLY)
-        pairs = product(SETTINGS, KINDS)
+        pairs = product(SETTINGS, KINDS) if seed % 2 == 0 else ()
         yield from ((name, kind, seed) for name, kind in pairs if applies(SETTINGS[name], kind))
 
 

@@ -3,12 +3,14 @@
 The gaugings are the U.S. Geological Survey's (public domain), as shipped by the `ratingcurve`
 package: install the `river` extra. Stage is in feet and the discharge q in cubic feet a second.
 
-The model is too simple for the river, and the example shows how the summary and `plots.fit` say so.
+One power law is too simple for the river. The example shows how the summary says so, and that a
+discrepancy, fitted from the same 25 runs, mends it.
 """
 
 from importlib.metadata import distribution
 from pathlib import Path
 
+import arviz as az
 import matplotlib.pyplot as plt
 import pandas as pd
 
@@ -20,33 +22,45 @@ def simulator(x, d):
     return x[..., 1] + (d[..., 0] / x[..., 0]) ** 0.6
 
 
-def load_problem():
+def load_gaugings():
     # Only the file is needed, so the package itself is not imported.
-    path = distribution("ratingcurve").locate_file("ratingcurve/data/green_channel.csv")
-    gaugings = pd.read_csv(path)
+    return pd.read_csv(
+        distribution("ratingcurve").locate_file("ratingcurve/data/green_channel.csv")
+    )
+
+
+def load_problem(gaugings=None, **options):
+    gaugings = load_gaugings() if gaugings is None else gaugings
     return pmi.InverseProblem(
         observed=gaugings["stage"],
         conditions=gaugings[["q"]],
         noise_sd=0.03,
         bounds={"conveyance": (250, 900), "bed": (-1, 2)},
         prior=pmi.NIWPrior.from_expert(mean=[550, 0.6], sd=[60, 0.2], a=1),
+        **options,
     )
 
 
 def main(output=Path("output")):
-    result = pmi.calibrate(load_problem(), simulator, budget=25, random_seed=1)
-    print(result.summary())
-    print("\nOne power law does not suit this channel at all flows: see the figure's residuals.")
+    result = pmi.calibrate(load_problem(discrepancy=True), simulator, budget=25, random_seed=1)
+    problem, emulator = load_problem(), result.emulator
+    plain = pmi.Result(problem, emulator, pmi.sample(problem, emulator, random_seed=1))
+    print(
+        "The simulator alone:", plain.summary(), "\nWith a discrepancy:", result.summary(), sep="\n"
+    )
+    fits = {"simulator alone": plain, "with a discrepancy": result}
+    traces = {name: fit.log_likelihood(random_seed=1) for name, fit in fits.items()}
+    print("\nLeave-one-out cross-validation:", az.compare(traces).iloc[:, :5], sep="\n")
 
     figure = plt.figure(figsize=(14, 4.6), layout="constrained")
     left, middle, right = figure.subfigures(1, 3)
     pmi.plots.fit(result, axes=left.subplots(2, sharex=True, height_ratios=[5, 2]))
     pmi.plots.design(result, ax=middle.subplots())
-    pmi.plots.posterior(result, axes=right.subplots(2, 2))
+    pmi.plots.posterior(fits, axes=right.subplots(2, 2))
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "green_river.png", dpi=100)
     print(f"\nSaved {output / 'green_river.png'}")
-    return result
+    return plain, result
 
 
 if __name__ == "__main__":

@@ -50,6 +50,39 @@ def emulate(problem, simulator, n_runs, seed=0, **options):
     return pmi.Kriging(**options).fit(points, simulator(points[:, :q], points[:, q:]))
 
 
+GRID = np.linspace(0, 1, 21)
+
+
+def bent(x, d, grid=GRID):
+    """A curve, of three inputs."""
+    a, b, c = (x[..., k, None] for k in range(3))
+    return a + np.sin(3 * b * grid) + c * grid**2 * (1 + a)
+
+
+def bent_problem(n_cases=8, n_rows=5, seed=0, **options):
+    """Each case is measured at its own places, which are not on the grid."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(0.5, 0.1, (n_cases, 3))
+    shared = [k for k, name in enumerate("abc") if name in options.get("shared", ())]
+    x[:, shared] = 0.45
+    along = rng.random((n_cases, n_rows))
+    y = [np.interp(at, GRID, curve) for at, curve in zip(along, bent(x, None), strict=True)]
+    size = 3 - len(shared)
+    defaults = {
+        "groups": np.arange(n_cases).repeat(n_rows),
+        "along": along.ravel(),
+        "grid": GRID,
+        "noise_sd": 0.05,
+        "bounds": dict.fromkeys("abc", (0, 1)),
+        "prior": pmi.NIWPrior.from_expert([0.5] * size, [0.12] * size, a=3) if size else None,
+    }
+    return pmi.InverseProblem(rng.normal(np.ravel(y), 0.05), **(defaults | options))
+
+
+def bent_emulator(problem, n_runs):
+    return emulate(problem, bent, n_runs, pooled=True, nugget=False)
+
+
 def scipy_logp(problem, emulator, m, C, X, joint, noise_sd=None):
     """The posterior's density, from SciPy and the emulator's public predictions."""
     prior, noise = problem.prior, problem.noise_sd if noise_sd is None else noise_sd
@@ -77,7 +110,10 @@ def scipy_logp(problem, emulator, m, C, X, joint, noise_sd=None):
 def moments(idata, names=("m", "sd")):
     """Posterior means and their Monte Carlo errors; sds and noise on the log scale."""
     arrays = [idata.posterior[name].to_numpy() for name in names]
-    arrays = [a if name == "m" else np.log(a) for name, a in zip(names, arrays, strict=True)]
+    arrays = [
+        a if name in ("m", "shared", "effect") else np.log(a)
+        for name, a in zip(names, arrays, strict=True)
+    ]
     draws = np.concatenate([a.reshape(*a.shape[:2], -1) for a in arrays], axis=-1)
     columns = [*np.moveaxis(draws, -1, 0)]
     columns += [np.abs(column - np.median(column)) for column in columns]

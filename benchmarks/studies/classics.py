@@ -57,7 +57,9 @@ def orange():
         noise_sd=pmi.NoisePrior(8, 1),
     )
     published = {"m[asymptote]": 192.05, "sd[asymptote]": 31.65, "noise_sd[circumference]": 7.843}
-    return _classic(problem, logistic, 25, published | {"shared[midpoint]": 727.91, "shared[scale]": 348.07})
+    return _classic(
+        problem, logistic, 25, published | {"shared[midpoint]": 727.91, "shared[scale]": 348.07}
+    )
 
 
 def _theophylline(rows, **options):
@@ -81,7 +83,9 @@ def theoph_expert():
 
 
 def theoph():
-    problem = _theophylline(data("datasets", "Theoph"), noise_sd=pmi.NoisePrior(0.7, 1), prior=DIAGONAL)
+    problem = _theophylline(
+        data("datasets", "Theoph"), noise_sd=pmi.NoisePrior(0.7, 1), prior=DIAGONAL
+    )
     means = {"m[lKe]": -2.455, "m[lKa]": 0.466, "m[lCl]": -3.227, "noise_sd[conc]": 0.709}
     return _classic(problem, absorption, 30, means | {"sd[lKa]": 0.644, "sd[lCl]": 0.167})
 
@@ -112,7 +116,10 @@ def phenobarb():
     doses, elapsed = np.zeros((2, len(rows), given["Subject"].value_counts().max()))
     for i, row in enumerate(rows.itertuples()):
         own = given[(given["Subject"] == row.Subject) & (given["time"] < row.time)]
-        doses[i, : len(own)], elapsed[i, : len(own)] = own["dose"] / own["Wt"], row.time - own["time"]
+        doses[i, : len(own)], elapsed[i, : len(own)] = (
+            own["dose"] / own["Wt"],
+            row.time - own["time"],
+        )
     problem = pmi.InverseProblem(
         rows["conc"],
         groups=rows["Subject"],

@@ -116,7 +116,14 @@ def main(compute, path, seeds=(1, 2)):
         return found | {"fewest": int(counts.min()), "most": int(counts.max())}
 
     rows = [
-        [seed, f"{r['fewest']}–{r['most']}", f"{r['distance']:.2f}", f"{r['estimate']:.2f}", r["converged"], f"{r['seconds']:.0f}"]
+        [
+            seed,
+            f"{r['fewest']}–{r['most']}",
+            f"{r['distance']:.2f}",
+            f"{r['estimate']:.2f}",
+            r["converged"],
+            f"{r['seconds']:.0f}",
+        ]
         for (seed,), r in run_jobs("steel", measure, [(s,) for s in seeds], compute and bool(path))
     ]
     header = ["Steel, seed", "Runs a coupon", "Distance", "Estimated", "Converged", "Seconds"]

@@ -1,6 +1,7 @@
 """Each case's log-likelihood with its inputs integrated out, for cross-validation."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,17 +10,21 @@ from .._compiled.lanes import LANES, load, splat, total
 from .._compiled.numerics import exp_negative, padded
 from .._compiled.stream import new_stream
 from ..problem.box import box_mass
-from ..sampling.candidates import site_log_likelihood
-from ..sampling.proposals.level_sets import N_PIECES, fit_mixture
-from ..sampling.proposals.mixture import draw, log_density
+from ..sampling.candidates import population, site_log_likelihood
+from ..sampling.proposals.level_sets import N_PIECES, fit_mixture, laplace_mixture
+from ..sampling.proposals.mixture import Mixture, draw, log_density
+from ..sampling.target import Target
 from ..trace.draws import Draws, has_population
 from ..trace.noise import has_other_observations
 from .targets import Targets
 
 # Per case: the larger number, where it takes no more than this many in all.
 N_PARTICLES, ALL_PARTICLES = (1024, 4096), 2**19
-FEW_PARTICLES = 512  # where H must be evaluated again for each draw
+FRESH_PARTICLES = 96  # of each kind, for each draw
 MIN_EFFECTIVE = 30
+
+# The log-weights of each case's particles, given a draw's number and its (m, C).
+Weigh = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
 def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarray:
@@ -38,33 +43,18 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
         )
     target = targets(None)
     means, covs = target.to_unit(draws.m, draws.C)
-    particles, log_proposal = np.empty((0, target.n_cases, 1)), np.zeros((target.n_cases, 1))
-    # With only the noise unknown, a plain problem's H need not be evaluated again.
-    afresh = bool(targets.globals or problem.noise_law) or draws.study.by_segment
-    if target.q:
-        spread, noise = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T)), target.sites.noise
-        mixture = fit_mixture(target, means.mean(axis=0), spread, noise, N_PIECES, rng)
-        size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
-        size = FEW_PARTICLES if afresh and targets.vary else size
-        particles = draw(mixture, size, new_stream(rng))
-        log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
-    moments = () if afresh else target.response.moments(target.points(particles))
+    if not target.q:
+        nothing = np.empty((0, target.n_cases, 1))
+        return np.array([_likelihood(targets(s), nothing)[:, 0] for s in range(len(means))])
+    spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
+    mixture = fit_mixture(target, means.mean(axis=0), spread, target.sites.noise, N_PIECES, rng)
+    # One set of particles serves all draws, unless a draw can put a case's inputs far from them.
+    varies = targets.globals or target.weak or (targets.vary and draws.study.by_segment)
+    weigh = (_fresh_particles if varies else _fixed_particles)(targets, mixture, new_stream(rng))
 
     out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
     for s, (m, C) in enumerate(zip(means, covs, strict=True)):
-        if not s or targets.vary:
-            target = targets(s)
-            data = target.case, target.observed, target.sites.noise
-            if afresh:
-                base = target.site_log_likelihood(particles, target.sites.noise) - log_proposal
-            else:
-                base = site_log_likelihood(particles, *data, *moments) - log_proposal
-            if (leftover := target.sites.leftover) is not None:
-                base += target.by_case(leftover.log_likelihood(targets.log_noise))[:, None]
-        if not target.q:
-            out[s], effective[:] = base[:, 0], np.inf
-            continue
-        log_mass, count = _log_sums(base + target.population(particles, m, C))
+        log_mass, count = _log_sums(weigh(s, m, C))
         out[s] = log_mass - np.linalg.slogdet(2 * np.pi * C)[1] / 2
         effective += count / len(means)
         if problem.truncated:
@@ -77,6 +67,51 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
             stacklevel=3,
         )
     return out
+
+
+def _likelihood(target: Target, particles: np.ndarray) -> np.ndarray:
+    value, leftover = (
+        target.site_log_likelihood(particles, target.sites.noise),
+        target.sites.leftover,
+    )
+    if leftover is None:
+        return value
+    return value + target.by_case(leftover.log_likelihood(np.zeros(target.n_outputs)))[:, None]
+
+
+def _fixed_particles(targets: Targets, mixture: Mixture, stream: np.ndarray) -> Weigh:
+    target = targets(None)
+    size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
+    particles = draw(mixture, size, stream)
+    log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
+    if not targets.vary or target.law is not None:
+        known = _likelihood(target, particles) - log_proposal
+        return lambda s, m, C: (
+            (_likelihood(targets(s), particles) - log_proposal if targets.vary else known)
+            + population(particles, m, C)
+        )
+    moments = target.response.moments(target.points(particles))
+
+    def weigh(s: int, m: np.ndarray, C: np.ndarray) -> np.ndarray:
+        data = target.case, target.observed, targets(s).sites.noise
+        value = site_log_likelihood(particles, *data, *moments)
+        return value - log_proposal + population(particles, m, C)
+
+    return weigh
+
+
+def _fresh_particles(targets: Targets, mixture: Mixture, stream: np.ndarray) -> Weigh:
+    """Half come from the `mixture`, and half from each draw's own Laplace approximations."""
+
+    def weigh(s: int, m: np.ndarray, C: np.ndarray) -> np.ndarray:
+        target = targets(s)
+        both = mixture, laplace_mixture(target, m, C, mixture.centre[:, 1])
+        particles = np.concatenate([draw(one, FRESH_PARTICLES, stream) for one in both], axis=2)
+        log_proposal = np.logaddexp(*(log_density(one, particles) for one in both))
+        log_proposal += mixture.log_normaliser + np.log(FRESH_PARTICLES)
+        return _likelihood(target, particles) + target.population(particles, m, C) - log_proposal
+
+    return weigh
 
 
 @compiled

@@ -52,6 +52,14 @@ class Summary:
 
 
 def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
+    rows = parameter_draws(idata, problem)
+    columns = np.array(list(rows.values()))
+    low, high = np.quantile(columns, [0.05, 0.95], axis=1)
+    statistics = {"mean": columns.mean(axis=1), "sd": columns.std(axis=1), "5%": low, "95%": high}
+    return pd.DataFrame(statistics, list(rows))
+
+
+def parameter_draws(idata: Trace, problem: InverseProblem) -> dict[str, np.ndarray]:
     own, posterior = own_parameters(idata), posterior_of(idata)
     rows = _population(idata, problem)
     if not has_population(idata, problem):  # these describe the observed cases, and no more
@@ -89,10 +97,7 @@ def parameter_table(idata: Trace, problem: InverseProblem) -> pd.DataFrame:
     }
     for name in (name for name in own if name not in shown):
         rows |= _entries(name, posterior[name])
-    columns = np.array(list(rows.values()))
-    low, high = np.quantile(columns, [0.05, 0.95], axis=1)
-    statistics = {"mean": columns.mean(axis=1), "sd": columns.std(axis=1), "5%": low, "95%": high}
-    return pd.DataFrame(statistics, list(rows))
+    return rows
 
 
 def _population(idata: Trace, problem: InverseProblem) -> dict[str, np.ndarray]:

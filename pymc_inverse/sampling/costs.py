@@ -42,5 +42,9 @@ def _mapped(response: Mapped, n: int, rank: int) -> tuple[float, float, float]:
     value = outputs * (
         0.03 + size * (0.0016 + 2.5e-5 * size + 1e-4 * count) + 6e-4 * entries * count
     )
-    slope = (2.5 * value + 0.03 * outputs * count) * max(1, 16 * calls) + 10 * calls + 20 / n
+    slope = (
+        (2.5 * value + 0.03 * outputs * count) * max(1, 16 * calls)
+        + 10 * calls
+        + (50 + 60 * (rank > 0)) / n
+    )
     return value * max(1, 2 * calls) + calls, slope, slope

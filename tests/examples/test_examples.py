@@ -3,12 +3,14 @@ import pytest
 
 from examples import garonne, green_river, toy
 from examples.swmm import calibrate as swmm
+from pymc_inverse.diagnostics.checks.model import verdicts
 from tests.support import reference
 
 
 def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
-    result = green_river.main(tmp_path)
-    assert len(result.runs) <= 25 and result.convergence.converged
+    result, mended = green_river.main(tmp_path)
+    assert len(mended.runs) == 25 and result.convergence.converged and mended.convergence.converged
+    assert all(verdict.fine for verdict in verdicts(mended).values())
     assert any(not fine and "'q'" in text for fine, text in result.summary().findings)
     assert (tmp_path / "green_river.png").stat().st_size > 10_000
     for name, expected in reference("green_river")["posterior"].items():

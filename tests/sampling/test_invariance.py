@@ -35,6 +35,7 @@ from pymc_inverse.sampling.proposals.level_sets import fit_mixture
 from pymc_inverse.sampling.proposals.mass import Mass
 from pymc_inverse.sampling.proposals.population import Proposal, pack
 from pymc_inverse.sampling.target import State, Target
+from tests.sampling import test_invariance_extended
 from tests.support import curved, curved_problem, emulate
 
 pytestmark = pytest.mark.any_stack
@@ -66,7 +67,9 @@ class Experiment:
         self.history = history = [self.draw() for _ in range(30)]
         variance = 4 * target.noise_variance(np.zeros(2))
         self.mixture = fit_mixture(target, prior.mu, 0.06 * np.eye(2), variance, 6, self.rng)
-        self.proposal = Proposal.of(np.array([pack(state.m, state.C) for state in history]))
+        self.proposal = Proposal.of(
+            np.array([pack(state.m, state.C, target.prior.diagonal) for state in history])
+        )
 
     def draw(self):
         target, rng, prior = self.target, self.rng, self.target.prior
@@ -83,7 +86,7 @@ class Experiment:
         weights = rng.standard_normal((2, target.rank))
         state = State(x, m, C, log_sd * rng.standard_normal(2), weights)
         if target.rank:
-            mean, variance = target.given(weights).response.moments(target.points_at(x))
+            mean, variance = target.given(state).response.moments(target.points_at(x))
             y = rng.normal(mean, variance**0.5)
         else:
             y = self.study.draw_outputs(self.study.row_points(x)[target.rows], rng)
@@ -95,7 +98,7 @@ class Experiment:
     def statistics(self, state):
         x, m, C = state.x, state.m, state.C
         distance = np.einsum("gk,kh,gh->", x - m, np.linalg.inv(C), x - m)
-        fit = log_likelihood(self.target.given(state.weights), x, state.log_noise)
+        fit = log_likelihood(self.target.given(state), x, state.log_noise)
         spread = ((x - 0.5) ** 2).sum(), ((m - 0.5) ** 2).sum(), (state.log_noise**2).sum()
         spread += ((state.weights**2).sum(),)
         correlation = C[0, 1] / np.sqrt(C[0, 0] * C[1, 1])
@@ -168,14 +171,14 @@ def penalty(m, C):
 
 UNKNOWN = {"noise_sd": pmi.NoisePrior(0.15, 0.7)}
 TRUNCATED, EXTRA = {"truncated": True}, {"extra": penalty}
-no_population = lambda x, m, C: np.zeros(x.shape[1:])  # noqa: E731
+no_population = lambda self, x, m, C: np.zeros(x.shape[1:])  # noqa: E731
 no_rejections = lambda m, C, n, rng: np.empty((0, 2))  # noqa: E731
 no_likelihood = lambda *_: 0.0  # noqa: E731
 no_density = lambda mixture, x: 0.0  # noqa: E731
 
 
-def wrong_count(mu, a, scale, nu, x, stream):
-    return DRAW(mu, a, scale, nu + 2, x, stream)
+def wrong_count(mu, a, scale, nu, *rest):
+    return DRAW(mu, a, scale, nu + 2, *rest)
 
 
 def always_move(log_weight, uniform):
@@ -224,7 +227,7 @@ UNCHECKED, TOO_HOT = (Chain, "accept", unchecked), (Mass, "draw", too_hot)
 UNTRUNCATED = chain_module, "rejected_draws", no_rejections
 UNLINEARISED = transport, "_propose", unlinearised
 NO_POPULATION, NO_DENSITY = (
-    (single_cases, "population", no_population),
+    (Target, "population", no_population),
     (particles, "log_density", no_density),
 )
 ALWAYS = hamiltonian, "_probability", lambda change: float(np.isfinite(change))
@@ -259,7 +262,8 @@ CASES = {
 
 
 def test_every_move_has_a_case():
-    assert {move.name for move in CONDITIONAL + CARRIERS} <= {name.split("-")[0] for name in CASES}
+    names = {name.split("-")[0] for name in (*CASES, *test_invariance_extended.CASES)}
+    assert {move.name for move in CONDITIONAL + CARRIERS} <= names
 
 
 @pytest.mark.parametrize("name", CASES)

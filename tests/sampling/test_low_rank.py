@@ -87,9 +87,10 @@ def test_gradients_in_the_globals_and_the_momenta_of_the_arrow_mass():
     target = target.marginal(ErrorBasis.of(target.predictor, target.points_at(states[0].x)[:3]))
     rng, x = np.random.default_rng(0), states[1].x
     values, step = rng.normal(0, 0.5, 8), 1e-6 * rng.standard_normal(8)
-    log_noise, weights = target.split_globals(values + step)
+    moved = target.state_of(x, M, C, values + step)
+    log_noise, weights = moved.log_noise, moved.weights
     value, _, d_values = gradient(target, x, values)
-    change = log_likelihood(target.given(weights), x, log_noise) - value
+    change = log_likelihood(target.given(moved), x, log_noise) - value
     assert d_values @ step == pytest.approx(change, rel=1e-3)
 
     mass = Mass.of(target, [State(s.x, M, C, log_noise, weights) for s in states], linalg.inv(C))

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...emulator.sites import discrepancy_columns
 from ...trace.draws import Draws, global_names, has_population
 from ...trace.noise import noise_draws
 from .inputs import draw_inputs
 from .plain import plain_draw
 from .replicates import Replicates
 from .screening import emulator_share, screen
-from .shared_error import without_shared_error
+from .shared_error import refitted_discrepancy, without_shared_error
 from .split import CutOff, Parameters, Refit, Split
-from .tangents import Given, Tangents
+from .tangents import Given, Tangents, innovations
 
 # The share of the inputs' variance in some direction that the average case reveals.
 WELL_REVEALED = 0.3
@@ -55,6 +56,19 @@ class Residuals:
         given = Given(noise, length, shift)
         x = draw_inputs(study, start, given, measured, rng) if x is None else x
         tangents = Tangents.at(study, x, given, measured)
+        if draws.problem.discrepancy is not None:
+            columns = discrepancy_columns(draws.problem)
+            weights = draws.globals(beside_X=traced)["discrepancy_weights"][-1]
+            own = innovations(study.problem, columns, noise, length)
+            change, start = refitted_discrepancy(tangents, own, weights, self.refit, rng)
+            self.problem = study.problem.changed(
+                observed=study.problem.observed - np.vecdot(columns, change)
+            )
+            self.study = study = study.for_problem(self.problem)
+            self.refit, traced = self.refit._replace(start=start), False
+            tangents = Tangents.at(
+                study, draw_inputs(study, start, given, measured, rng), given, measured
+            )
         self.outliers, kept = screen(study, self.refit(tangents), self.refit)
         self.emulator_share = emulator_share(kept)
 

@@ -13,13 +13,14 @@ from scipy.linalg import solve_triangular
 from ...emulator.predictor import covariance
 from ...emulator.segment_sites import CompressedSites
 from ...emulator.study import Study
-from .split import M_WEIGHT, Refit, Split
+from .split import M_WEIGHT, Parameters, Refit, Split
 from .tangents import Tangents, innovations
 
 # The rows on which Φ is built, per output; fewer where Φ would hold more numbers than this.
 N_LANDMARKS, MAX_NUMBERS = (8, 64), 4_000_000
 # A column of Φ is dropped if its squares sum to less than this, in units of the noise.
 NEGLIGIBLE = 0.01
+N_REDRAWS = 8
 
 
 def without_shared_error(
@@ -35,6 +36,28 @@ def without_shared_error(
     given = replace(rest, slope=np.zeros_like(rest.slope)) if joint else rest
     w = _draw(features, Split(given, refit.start), rng)
     return refit(replace(rest, gap=rest.gap - features @ w))
+
+
+def refitted_discrepancy(
+    tangents: Tangents,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    refit: Refit,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Parameters]:
+    """Draw its weights again under the refit's C. Under a wider one, a draw is itself a pattern.
+
+    `tangents` are less the discrepancy with these `weights`. Returns their change.
+    """
+    size = columns.shape[1]
+    features = (columns[:, :, None] * np.eye(size)[..., None]).reshape(len(columns), size, -1)
+    whole, drawn = replace(tangents, gap=tangents.gap + features @ weights.ravel()), weights
+    parameters = refit(tangents).parameters
+    for _ in range(N_REDRAWS):
+        drawn = _draw(features, Split(whole, parameters), rng)
+        rest = replace(whole, gap=whole.gap - features @ drawn)
+        parameters = refit._replace(start=parameters)(rest).parameters
+    return drawn.reshape(weights.shape) - weights, parameters
 
 
 def _less_error_of_curves(

@@ -20,6 +20,7 @@ from ..target import Target
 from ..tuning.window import Window
 
 N_DIRECTIONS = 2
+GIBBS_TIME = 20  # from which the move is made in every sweep
 # The spacing of the amounts is drawn from this range, evenly on a log scale.
 SPACING = (0.04, 0.5)
 
@@ -35,7 +36,16 @@ class Stretch(Move):
         if window.target.weak is None or window.target.truncated:
             return None
         states = window.states or [chain.state for chain in window.chains]
-        return cls(np.sqrt(np.mean([state.C.diagonal() for state in states], axis=0)))
+        C = np.array([state.C for state in states])
+        move = cls(np.sqrt(np.einsum("skk->sk", C).mean(axis=0)))
+        # About the sweeps that Gibbs steps alone would take to cross the range of a precision.
+        time = (
+            np.log(np.einsum("skk->sk", np.linalg.inv(C))).var(axis=0).max()
+            * window.target.n_cases
+            / 2
+        )
+        move.share = float(np.clip(time / GIBBS_TIME, 0.1, 1))
+        return move
 
     def step(self, chain: Chain) -> float:
         target, rng, moved = chain.target.given(chain.state), chain.rng, 0

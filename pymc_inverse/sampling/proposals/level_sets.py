@@ -9,6 +9,7 @@ import numpy as np
 from ..._compiled import compiled
 from ..._compiled.lanes import greater, lesser
 from ..._compiled.numerics import cholesky, invert_lower, precision_of
+from ..candidates import as_candidates
 from ..target import Target
 from .mixture import Mixture, log_density
 
@@ -80,6 +81,21 @@ def fit_mixture(
         [np.full(n_cases, DEFENSIVE_SHARE), laplace, local * (1 - laplace)[:, None]]
     )
     return Mixture.of(by_case, root, weight)
+
+
+def laplace_mixture(target: Target, m: np.ndarray, C: np.ndarray, start: np.ndarray) -> Mixture:
+    """A quick one for this very (m, C): each case's mode, found from `start`, and the population."""
+    means = m + (np.zeros(start.shape) if target.shift is None else target.shift)
+    precision, noise, x = precision_of(C)[0], target.rough_noise(target.sites.noise), start
+    for _ in range(3):
+        mean, variance, d_mean, _ = target.response.linearise(target.points_at(x))
+        given = target.case, target.observed, noise, mean, variance, d_mean
+        info, pull, _ = (v[:, 0] for v in information(*given, as_candidates(x)))
+        info = info * (1 + 1e-12 * np.eye(target.q)) + precision
+        step = np.linalg.solve(info, (pull + (means - x) @ precision)[..., None])[..., 0]
+        x = np.clip(x + step, 1e-6, 1 - 1e-6)
+    roots = _roots(np.stack([info, np.broadcast_to(precision, info.shape)], axis=1))
+    return Mixture.of(np.stack([x, means], axis=1), roots, np.tile([0.75, 0.25], (len(x), 1)))
 
 
 def _descend(

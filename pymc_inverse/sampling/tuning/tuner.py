@@ -106,9 +106,11 @@ class Tuner:
     def _outdone(self, window: Window) -> set[type[Move]]:
         """Rule 3, for the population and for the globals apart.
 
-        Jump sizes flatter moves that only diffuse, so those count as rivals only in small problems.
+        Jump sizes flatter moves that only diffuse, so those count as rivals only in small problems,
+        and not where an sd may be near zero.
         """
-        rivals = [m for m in window.moves.values() if window.small or type(m) in CARRIERS]
+        small = window.small and self.target.weak is None
+        rivals = [m for m in window.moves.values() if small or type(m) in CARRIERS]
         variance = np.var(window.summaries, axis=0) + 1e-300
         outdone = {type(move) for move in self.carriers}
         for part in np.split(np.arange(variance.size), [2 * self.target.q]):
