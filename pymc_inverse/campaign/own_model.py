@@ -18,6 +18,7 @@ from ..emulator.study import Study, as_given
 from ..model.conjugacy import parameters
 from ..model.live import Live
 from ..model.measurements import MeasurementsRV
+from ..model.population import PopulationRV
 from ..problem import InverseProblem
 from ..sampling.settings import Settings
 from ..trace.draws import global_names
@@ -27,6 +28,7 @@ ModelBuilder: TypeAlias = Callable[[InverseProblem, Any], pm.Model]
 
 # For steering: each chain's tuning draws and draws, and the deepest tree of NUTS.
 N_CHAINS, N_TUNE, N_DRAWS, MAX_DEPTH = 2, 100, 64, 6
+WALL = 0.002  # how far an input can stray from its bounds, as a share of their width
 
 
 def check_settings(settings: Settings) -> None:
@@ -95,7 +97,8 @@ class OwnModel:
         own = _own_parameters(model, len(self.problem.case_labels))
         draws = min(settings.draws or 1000, settings.max_draws)
         options = {"chains": settings.chains, "cores": settings.cores, "progressbar": shown}
-        options |= {"tune": 1000 if settings.tune is None else settings.tune}
+        # PyMC's default jitter of ±1 takes no account of the inputs' units.
+        options |= {"tune": 1000 if settings.tune is None else settings.tune, "init": "adapt_diag"}
         while True:
             with model:
                 idata = pm.sample(
@@ -126,6 +129,9 @@ class OwnModel:
                 raise ValueError("model has an 'X' other than that of its Measurements; rename it.")
             with model:
                 pm.Deterministic("X", X)
+        if self.problem.varying.size and not _is_population(X):
+            with model:
+                pm.Potential("pmi_bounds", _wall(X, *self.problem.input_box))
         needed = global_names(self.problem) + ["noise_length"] * bool(
             self.problem.noise_length_prior
         )
@@ -148,6 +154,19 @@ class OwnModel:
         graphs = model.replace_rvs_by_values(wanted)
         read = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore")
         return step, start, [v.name for v in wanted], read
+
+
+def _is_population(X: Any) -> bool:
+    return X.owner is not None and isinstance(X.owner.op, PopulationRV)
+
+
+def _wall(X: Any, low: np.ndarray, high: np.ndarray) -> Any:
+    """Outside the bounds an emulator means nothing, and has false modes that trap NUTS.
+
+    The wall is soft, so that a chain which starts outside is pulled in.
+    """
+    outside = pm.math.maximum(pm.math.maximum(low - X, X - high), 0) / (WALL * (high - low))
+    return -(outside**2).sum() / 2
 
 
 def _made_up(problem: InverseProblem, template: Kriging) -> Kriging:

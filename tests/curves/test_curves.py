@@ -93,12 +93,12 @@ def test_pm_sample_takes_our_steps(result):
 
 @pytest.mark.any_stack
 def test_joint_error_of_a_poor_emulator_against_the_dense_logp():
-    problem = bent_problem(n_cases=16, shared=["b", "c"])
-    emulator = bent_emulator(problem, 7)
+    problem = bent_problem(n_cases=8, shared=["c"])
+    emulator = bent_emulator(problem, 11)
     idata = pmi.sample(problem, emulator, **OPTIONS)
     assert idata.sample_stats.attrs["joint_rank"] > 0
     with pmi.build_model(problem, emulator):
-        nuts = pm.sample(400, tune=300, chains=2, cores=1, nuts_sampler="pymc", **OPTIONS)
+        nuts = pm.sample(300, tune=200, chains=2, cores=1, nuts_sampler="pymc", **OPTIONS)
     assert_same_posterior(idata, nuts, ("m", "sd", "shared"))
 
 

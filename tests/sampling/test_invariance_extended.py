@@ -25,6 +25,7 @@ from pymc_inverse.sampling.moves import (
     NoiseLength,
     NoiseWalk,
     Particles,
+    Shift,
     SingleCases,
     Stretch,
     Transport,
@@ -153,8 +154,8 @@ def stale_scales(weak, C, rng):
     return weak._replace(scale=0.1 * np.eye(len(C)))
 
 
-def half_the_noise(*arguments):
-    return NOISE_LEFT(*arguments) / 2
+def smooth_noise(*arguments):
+    return 0.2 + NOISE_LEFT(*arguments) / 10
 
 
 def halved_effects(self, chain):
@@ -182,6 +183,11 @@ CASES = {
     "hamiltonian-curves": (trajectory, GLOBALS | UNKNOWN | {"basis": True}, HOT),
     "hamiltonian-law": (trajectory, GLOBALS | LAW | DIAGONAL, HOT),
     "hamiltonian-simulator": (trajectory, GLOBALS | LENGTH | {"emulated": False}, HOT),
+    "shift": (
+        lambda e: Shift(Mass.of(e.target, e.history, 35 * np.eye(3))).step,
+        {"basis": True},
+        ("pymc_inverse.sampling.moves.shift.population_pull", lambda *_: (0, 0 * np.eye(3), 0)),
+    ),
     "given_spread": (given_spread, GLOBALS | WEAK, HOT),
     "stretch": (lambda e: Stretch(np.ones(3)).step, WEAK | COVARIATE, NO_PRIOR),
     "stretch-diagonal": (lambda e: Stretch(np.ones(3)).step, DIAGONAL, NO_PRIOR),
@@ -199,7 +205,7 @@ CASES = {
     "noise_length": (
         lambda e: NoiseLength().step,
         LENGTH | GLOBALS,
-        (CompressedSites, "noise_left", half_the_noise),
+        (CompressedSites, "noise_left", smooth_noise),
     ),
 }
 

@@ -12,7 +12,7 @@ from pymc_inverse._compat import groups_of, make_trace
 from pymc_inverse.emulator.error_basis import ErrorBasis
 from pymc_inverse.emulator.predictor import covariance, moments
 from pymc_inverse.emulator.study import Study
-from pymc_inverse.sampling.likelihood import low_rank
+from pymc_inverse.sampling.likelihood import left_out, low_rank
 from pymc_inverse.sampling.likelihood.exact import gradient, log_likelihood
 from pymc_inverse.sampling.proposals.mass import Mass
 from pymc_inverse.sampling.target import State, Target
@@ -59,9 +59,9 @@ def test_the_functions_and_the_rest_add_up_to_the_kriging_error(trend, nugget, r
 
 def test_a_sample_of_the_rows_does_not_understate_the_bound(monkeypatch):
     _, target, states = setting(n=400)
-    whole = np.array([low_rank.Bound(target, state)(None) for state in states])
-    monkeypatch.setattr(low_rank, "MAX_ROWS", 80)
-    ratios = [low_rank.Bound(target, state)(None) for state in states] / whole
+    whole = np.array([left_out.ScoreBound(target, state)(None) for state in states])
+    monkeypatch.setattr(left_out, "MAX_ROWS", 80)
+    ratios = [left_out.bound_at(target, state)(None) for state in states] / whole
     assert 1 - 3 * ratios.std() / np.sqrt(len(states)) < ratios.mean() < 1.5
 
 
@@ -78,7 +78,14 @@ def test_the_bound_is_the_spectral_radius():
         E = linalg.block_diag(*(error - columns.mT @ columns))
         E -= np.diag(E.diagonal())
         expected = np.abs(linalg.eigvalsh(E[seen][:, seen], V[seen][:, seen])).max()
-        assert low_rank.Bound(target, state)(basis) == pytest.approx(expected, rel=0.02)
+        assert left_out.Bound(target, state)(basis) == pytest.approx(expected, rel=0.02)
+
+        each = np.tile(np.column_stack([np.ones(20), state.x - M])[target.case], (2, 1))
+        moves, root = np.einsum("ik,ih->ikh", slope, each), linalg.cholesky(V[seen][:, seen]).T
+        scores = linalg.orth(linalg.solve(root, moves.reshape(80, -1)[seen]))
+        white = linalg.solve(root, linalg.solve(root, E[seen][:, seen]).T)
+        narrow = left_out.ScoreBound(target, state)(basis)
+        assert narrow == pytest.approx(linalg.norm(white @ scores, 2), rel=1e-4)
     assert reduction.left_out <= low_rank.TOLERANCE and expected < 2 * low_rank.TOLERANCE
 
 
@@ -125,8 +132,10 @@ def test_the_posterior_is_that_of_dense_error(monkeypatch):
         )
 
 
-def test_many_cases_against_a_closed_form():
+@pytest.mark.parametrize("max_rows", [1000, 300])
+def test_many_cases_against_a_closed_form(monkeypatch, max_rows):
     """H is linear in x and its error a function of d alone, so y given (m, C) is Gaussian."""
+    monkeypatch.setattr(left_out, "MAX_ROWS", max_rows)
     rng, n = np.random.default_rng(0), 600
     d = rng.random(n)
     y = rng.normal(0.5, 0.1, n) + 0.05 * np.sin(5 * d) + rng.normal(0, 0.05, n)

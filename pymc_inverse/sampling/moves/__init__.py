@@ -8,6 +8,7 @@ from .hamiltonian import Hamiltonian
 from .noise import NoiseWalk
 from .noise_length import NoiseLength
 from .particles import Particles
+from .shift import Shift
 from .single_cases import SingleCases
 from .stretch import Stretch
 from .transport import Transport
@@ -22,7 +23,7 @@ CONDITIONAL: tuple[type[Move], ...] = (
     Stretch,
 )
 # Moves that carry X along with what pins it, the cheapest first. Tuning chooses among them.
-CARRIERS: tuple[type[Move], ...] = (Transport, Particles, GivenSpread, Hamiltonian)
+CARRIERS: tuple[type[Move], ...] = (Transport, Particles, Shift, GivenSpread, Hamiltonian)
 # The statistics in a trace, by the name of their move.
 STATISTICS = {move.name: f"{move.name}_acceptance" for move in CONDITIONAL[:1] + CARRIERS}
 

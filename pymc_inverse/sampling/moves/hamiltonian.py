@@ -10,7 +10,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from ..._compiled import compiled, internal
+from ..._compiled import compiled
 from ..._compiled.numerics import precision_of
 from ...emulator.response import Emulated
 from ..chain import Chain, Move
@@ -29,6 +29,7 @@ MAX_STRETCH = 2.5
 # In a small problem, other moves do better than trajectories longer than this.
 SMALL_STEPS = 32
 TARGET_ACCEPTANCE = 0.8
+VERY_SLOW = 60  # an autocorrelation time, in sweeps
 # The variance of the log-likelihood that a frozen emulator error may leave out.
 MAX_MISMATCH = 0.5
 # Blanes, Casas and Sanz-Serna's three-stage integrator, which takes longer steps than the leapfrog.
@@ -48,6 +49,11 @@ class Hamiltonian(Move):
     def __init__(self, mass: Mass, step: float = 0.3, force: Force | None = None) -> None:
         self.mass, self.length, self.force = mass, step, force
         self.duration, self.stretch, self.most = 2.0, 1.0, np.inf
+
+    @classmethod
+    def suits(cls, window: Window) -> bool:
+        """Where cases are so many that shifts carry the globals, a trial takes minutes."""
+        return "shift" not in window.moves or window.times.overall > VERY_SLOW
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
@@ -125,12 +131,12 @@ class Hamiltonian(Move):
         """The state after the accept-reject step of a trajectory, and its chance."""
         state, target = chain.state, chain.target
         end, change, gain = self._trajectory(target, state, prior, kind, chain.rng)
-        rate = self.rate = _probability(change)
+        rate = self.rate = probability(change)
         if self.force is not None and np.isfinite(change):
             before, after = (
                 log_likelihood(target.given(s), s.x, s.log_noise) for s in (state, end)
             )
-            rate = _probability(change - gain + after - before)
+            rate = probability(change - gain + after - before)
         return end if chain.rng.random() < rate else state, rate
 
     def _trajectory(
@@ -185,12 +191,12 @@ class Hamiltonian(Move):
         return 5 + 3 * self.n_steps
 
 
-def _probability(change: float) -> float:
+def probability(change: float) -> float:
     return float(np.exp(min(change, 0.0))) if np.isfinite(change) else 0.0
 
 
-@internal
-def _population(
+@compiled
+def population_pull(
     mu: np.ndarray, a: float, scale: np.ndarray, nu: float, kind: int, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The centre and the precision of the pull on each input, and minus their log-density."""
@@ -244,7 +250,7 @@ def _leapfrog(
             centred[g, k] = x[g, k]
         for e in range(shifted.size):
             centred[g, shifted[e]] -= design[e, g] * position[e - shifted.size]
-    centre, precision, potential = _population(mu, a, scale, nu, kind, centred)
+    centre, precision, potential = population_pull(mu, a, scale, nu, kind, centred)
     for i in range(case.size):
         for k in range(q):
             momentum[case[i] * q + k] += kick * d_points[i, k]
