@@ -27,12 +27,12 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/with-docs $(VENV)/with-river
+docs: $(VENV)/with-docs
 	$(BIN)/python docs/run_code.py
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in sampler waits impala calibration misfit designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in sampler waits impala calibration misfit studies designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -8,9 +8,11 @@ import pymc_inverse as pmi
 from examples.garonne import parameters
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.sampling.likelihood.exact import gradient
+from pymc_inverse.sampling.moves import Hamiltonian, SingleCases
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.target import Target
+from pymc_inverse.sampling.tuning.window import Window
 
 from . import problems
 from .common import CACHE
@@ -40,8 +42,11 @@ class _Guided(Run):
 
     def tune(self):
         super().tune()
+        window = Window(self.chains)
+        for _ in range(64):
+            window.sweep(64)
         for chain in self.chains:
-            sites, trajectory = chain.moves[0], chain.moves[-1]
+            sites, trajectory = SingleCases.fit(window), Hamiltonian.fit(window)
             trajectory.force = lambda _, x, values: gradient(self.target, x, values)
             chain.target, chain.moves, sites.share = self.exact, [sites, trajectory], 0.3
             chain.advance(50)

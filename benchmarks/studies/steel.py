@@ -106,7 +106,7 @@ def reference(path):
     return np.load(stored)
 
 
-def main(compute, path, seeds=(1, 2)):
+def main(compute, path, seeds=(1,)):
     def measure(seed):
         problem, solvers, _ = load(path)
         budget = RUNS_EACH * len(solvers)

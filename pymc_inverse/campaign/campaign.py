@@ -175,7 +175,9 @@ class Campaign:
         parts, rows, values = read_runs(points, outputs, problem, experiment)
         problem.to_unit(rows)  # refuses a value that its input's scale cannot hold
         with self._store.writing():
-            records, changed, ignored = self._store.records, [], []
+            records = self._store.records
+            changed: list[Record] = []
+            ignored: list[str] = []
             ids = itertools.count(len(records))
 
             def new(label: Any, point: list[float]) -> Record:

@@ -48,7 +48,10 @@ def attempt(
             message = f"The simulator returned {returned!r}."
         else:
             bad = np.flatnonzero(~np.isfinite(values)) // len(outputs)
-            message = f"The simulator returned {bad.size} values that are not finite, from place {bad[0]} of the grid."
+            message = (
+                f"The simulator returned {bad.size} values that are not finite, from place "
+                f"{bad[0]} of the grid."
+            )
     except (Exception, SystemExit) as error:
         message, signalled = f"{type(error).__name__}: {error}", ended_by_signal(error)
         timed_out = isinstance(error, CommandError) and error.timed_out

@@ -27,8 +27,8 @@ def reconcile(
 ) -> tuple[list[Record], list[str]]:
     """The records to save for these results, and warnings about rows that change nothing.
 
-    All are of one experiment. `rows` numbers them as the user does, and `new` makes the next record.
-    A conflict raises before anything is saved.
+    All are of one experiment. `rows` numbers them as the user does, and `new` makes the next
+    record. A conflict raises before anything is saved.
     """
     table = _Table(records, points, outputs, problem, replicates, rows, new)
     table.pair_with_stored()
@@ -166,8 +166,9 @@ class _Table:
         failed = {row: run for row, run in self._failed_over.items() if run not in self._row_of}
         if failed:
             found.append(
-                f"outputs has NaN in the rows {[self._rows[k] for k in failed]}, but the runs {list(failed.values())} "
-                "at those points are good, and were kept. To mark one as failed, call "
+                f"outputs has NaN in the rows {[self._rows[k] for k in failed]}, but the runs "
+                f"{list(failed.values())} at those points are good, and were kept. To mark one as "
+                "failed, call "
                 "campaign.correct(run, np.nan); to leave it out, campaign.withdraw(run)."
             )
         if self._outdated:
@@ -252,8 +253,9 @@ class _Table:
         )
         return ValueError(
             f"outputs has {values} in row {self._rows[row]}, but run {record.id} at that point, "
-            f"{self.points[row].tolist()}, gave {brief(record.outputs)}; nothing was stored. {cure}. If "
-            "the solver is noisy and both are right, use emulator=Kriging(nugget=True), or pass "
+            f"{self.points[row].tolist()}, gave {brief(record.outputs)}; nothing was stored. "
+            f"{cure}. If the solver is noisy and both are right, use "
+            "emulator=Kriging(nugget=True), or pass "
             "replicates=True."
         )
 

@@ -96,7 +96,8 @@ class OwnModel:
         model, measurements = self._built(emulators)
         own = _own_parameters(model, len(self.problem.case_labels))
         draws = min(settings.draws or 1000, settings.max_draws)
-        options = {"chains": settings.chains, "cores": settings.cores, "progressbar": shown}
+        options: dict[str, Any] = {"chains": settings.chains, "cores": settings.cores}
+        options["progressbar"] = shown
         # PyMC's default jitter of ±1 takes no account of the inputs' units.
         options |= {"tune": 1000 if settings.tune is None else settings.tune, "init": "adapt_diag"}
         while True:

@@ -1,36 +1,27 @@
 """Universal kriging as a scikit-learn regressor."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
 from ..problem.scales import Scale, parse_scale, to_working
-from .codes import evident_codes, is_among, peaks, stated_codes
+from .codes import stated_codes
 from .components import Components
 from .fitting import TRENDS, estimate, left_out_precision, solve, terms_of, trend_matrix
 from .kernels import KERNELS
 from .labels import for_sklearn, in_fitted_order, read_runs
 from .predictor import Predictor, coordinates, covariance, features, moments
+from .training import MAX_SEPARATE, clusters, merged, without_codes
 
 MAX_RUNS = 3000
-# Beyond this, the outputs' variance overflows.
-MAX_OUTPUT = 1e150
-
-# Runs closer than this fraction of the box are one run to a deterministic simulator.
-SAME_POINT = 1e-6
-# The most outputs that get a kernel each by default.
-MAX_SEPARATE = 24
 
 
 class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -123,7 +114,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         self.run_shape_ = shape
         outputs = np.array(outputs, dtype=float).reshape(len(points), -1)
-        points, outputs = self._without_codes(points, outputs)
+        points, outputs = without_codes(points, outputs, self.failure_codes)
         self._scales = tuple(parse_scale(scale, "scales") for scale in self.scales or ())
         self._scales += ("linear",) * (points.shape[1] - len(self._scales))
         box = points if self.bounds is None else as_floats(self.bounds, "bounds").T
@@ -182,7 +173,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         new = copy.copy(self)
         points = np.vstack([self.X_train_, points])
         outputs = np.vstack([self.y_train_, outputs.reshape(shape)])
-        new._keep_runs(*self._without_codes(points, outputs), rough=bool(self.nugget_.any()))
+        new._keep_runs(
+            *without_codes(points, outputs, self.failure_codes), rough=bool(self.nugget_.any())
+        )
         new._solve()
         return new
 
@@ -232,8 +225,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def components_(self) -> Components:
         values = self.y_train_.T, self._predictor.weights, self.output_weight_
         size = len(self._hyper)
-        by_kernel = (np.array([v[j::size] for j in range(size)]) for v in values)
-        return Components.of(self.kernels_, *by_kernel, self.variance_)
+        runs, weights, precision = (np.array([v[j::size] for j in range(size)]) for v in values)
+        return Components.of(self.kernels_, runs, weights, precision, self.variance_)
 
     def check_parameters(self, width: int) -> None:
         choice(self.kernel, "kernel", KERNELS)
@@ -295,9 +288,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         length = (
             None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
         )
-        options = {"kernel": self.kernel, "restricted": self.method == "reml", "length": length}
+        options: dict[str, Any] = {"kernel": self.kernel, "length": length}
+        options["restricted"] = self.method == "reml"
         # A point with two different results is proof of roughness.
-        repeats = self.nugget == "auto" and len(self._clusters(self.X_train_)[1]) < len(runs)
+        repeats = self.nugget == "auto" and len(clusters(z)[1]) < len(runs)
         options |= {"nugget": repeats or self.nugget, "n_starts": self.n_starts}
         self._hyper, spreads = [], []
         # On small matrices, BLAS threads cost more than they gain.
@@ -319,57 +313,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.variance_ = np.einsum("cn,nc->c", weights, y).clip(1e-200) / dof
         self.nugget_ = np.array([hyper.nugget for hyper in each]) * self.variance_
 
-    def _without_codes(
-        self, points: np.ndarray, outputs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        judged = outputs if outputs.shape[1] <= MAX_SEPARATE else peaks(outputs[..., None])
-        if (stated := stated_codes(self.failure_codes)) is not None:
-            good = ~is_among(outputs, stated).any(axis=1)
-            if good.sum() < 2:
-                raise ValueError(
-                    f"failure_codes={self.failure_codes!r} leaves {good.sum()} of the {len(good)} "
-                    "runs; add runs that did not fail."
-                )
-            points, outputs = points[good], outputs[good]
-        elif (found := np.column_stack([evident_codes(y) for y in judged.T])).any():
-            rows, codes = np.flatnonzero(found.any(axis=1)), np.unique(judged[found]).tolist()
-            warnings.warn(
-                f"y has {codes} in the rows {rows.tolist()}. If that means a run failed, it ruins "
-                f"the emulator: pass Kriging(failure_codes={codes}) to leave such runs out. If it "
-                "is a true output, pass failure_codes=[].",
-                stacklevel=3,
-            )
-        for row, column in np.argwhere(np.abs(outputs) > MAX_OUTPUT):
-            raise ValueError(
-                f"y has {outputs[row, column]} in row {row}, which is too large to fit; if that "
-                "means the run failed, list it in failure_codes, and otherwise change its units."
-            )
-        return points, outputs
-
-    def _clusters(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which distinct point each run is at, and the first run at each."""
-        tree = KDTree(self._coordinates(points).T)
-        label = connected_components(tree.sparse_distance_matrix(tree, SAME_POINT))[1]
-        return label, np.unique(label, return_index=True)[1]
-
     def _keep_runs(self, points: np.ndarray, outputs: np.ndarray, rough: bool | str) -> None:
-        self.X_train_, self.y_train_ = points.copy(), outputs
-        label, first = self._clusters(points)
-        if rough in (True,) or first.size == len(points):
-            return
-        share = (label == np.arange(first.size)[:, None]) / np.bincount(label)[:, None]
-        span, merged = np.ptp(outputs, axis=0), share @ outputs
-        conflict = ((np.abs(merged[label] - outputs) > 1e-3 * span) & (span > 0)).any(axis=1)
-        if conflict.any() and rough == "auto":
-            return
-        self.X_train_ = points[first] + share @ (points - points[first][label])
-        self.y_train_ = merged
-        if conflict.any():
-            warnings.warn(
-                f"Runs at the point {points[conflict][0]} have different outputs and were "
-                "averaged; if the simulator is noisy, use Kriging(nugget=True).",
-                stacklevel=3,
-            )
+        self.X_train_, self.y_train_ = merged(points, self._coordinates(points), outputs, rough)
 
     def _systems(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights of each centred column, and each kernel's `whiten`."""

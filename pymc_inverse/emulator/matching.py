@@ -105,7 +105,7 @@ def weights_of(problem: InverseProblem) -> np.ndarray:
 
 def _pooling(problem: InverseProblem, template: Kriging) -> bool | str:
     if problem.along is None:
-        # Each output's noise or discrepancy would then need a place of its own in the compressed data.
+        # Each output's noise or discrepancy would need its own place in the compressed data.
         apart = problem.noise_prior or problem.noise_law or problem.discrepancy
         return False if apart else template.pooled
     if template.pooled in (False,):

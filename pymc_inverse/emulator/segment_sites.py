@@ -150,7 +150,7 @@ class CompressedSites(_SegmentSites):
         root, sd = response.root * np.sqrt(spread)[..., None], np.exp(log_noise)[:, None]
         gap = entries.reshape(root.shape[:3]) - _times(response.mapping, coefficients)
         # A draw of the prior, corrected by the data (Matheron's rule).
-        error = rng.standard_normal(coefficients.shape)
+        error: Any = rng.standard_normal(coefficients.shape)
         gap = np.nan_to_num(gap - _times(root, error) - sd * rng.standard_normal(gap.shape))
         error += _times(root.mT, gap / (sd**2 + (root**2).sum(axis=-1)))
         coefficients += self.sd * np.sqrt(spread) * error
@@ -177,7 +177,7 @@ class DirectSites(CompressedSites):
 
 
 class SimulatedSites(_SegmentSites):
-    """Makes the sites of a true simulator's curves: an entry a row, less what the last foretells."""
+    """The sites of a true simulator's curves: an entry a row, less what the last foretells."""
 
     inflation = 1.0
 

@@ -19,17 +19,17 @@ from .response import Emulated, Exact
 class Leftover(NamedTuple):
     """What compression took from the likelihood, which no input changes; each (sites, J)."""
 
-    count: np.ndarray
+    counts: np.ndarray
     squares: np.ndarray
     constant: np.ndarray
 
     def log_likelihood(self, log_noise: np.ndarray) -> np.ndarray:
         """Of each site, if the noise's sd is multiplied by exp(log_noise)."""
         fit = self.squares @ np.exp(-2 * log_noise) / 2
-        return self.constant.sum(axis=1) - self.count @ log_noise - fit
+        return self.constant.sum(axis=1) - self.counts @ log_noise - fit
 
     def gradient(self, log_noise: np.ndarray) -> np.ndarray:
-        return self.squares.sum(axis=0) * np.exp(-2 * log_noise) - self.count.sum(axis=0)
+        return self.squares.sum(axis=0) * np.exp(-2 * log_noise) - self.counts.sum(axis=0)
 
 
 class Source(NamedTuple):

@@ -23,8 +23,7 @@ class Live:
 
     def update(self, emulators: Sequence[Kriging]) -> None:
         for own, new in zip(self.emulators, emulators, strict=True):
-            vars(own).clear()
-            vars(own).update(vars(new), live_=self)
+            own.__dict__ = {**vars(new), "live_": self}
         for study in self.studies:
             study.refresh()
         for variable, read in self.arrays:

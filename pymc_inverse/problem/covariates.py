@@ -152,8 +152,8 @@ def _term(column: pd.Series, name: str, level: str | None, levels: list[str] | N
 def _check_by_case(term: np.ndarray, by_case: np.ndarray, label: str, rows: Rows) -> None:
     for position in np.flatnonzero(term != by_case):
         raise ValueError(
-            f"The covariate {label!r} changes within a case, in row {rows.labels[position]}; a case "
-            "has one X, so give it one value, or let the simulator take it as a condition."
+            f"The covariate {label!r} changes within a case, in row {rows.labels[position]}; a "
+            "case has one X, so give it one value, or let the simulator take it as a condition."
         )
     if not np.ptp(term):
         raise ValueError(f"The covariate {label!r} is the same in every case; drop it.")

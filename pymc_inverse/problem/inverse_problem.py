@@ -1,7 +1,6 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +16,7 @@ from .discrepancy import Discrepancy, DiscrepancyBasis, read_discrepancy
 from .names import former_names, read_names
 from .noise import least_noise, read_length, read_noise
 from .noise_law import NoiseLaw, read_law
+from .parts import own_part
 from .prior import NIWPrior, NoisePrior
 from .rows import Rows
 from .scales import Scale, to_working
@@ -308,7 +308,7 @@ class InverseProblem(Immutable):
         """Each experiment as a problem of its own; without experiments, this one."""
         if self.experiment_labels is None:
             return (self,)
-        return tuple(map(self._part, range(len(self.experiment_labels))))
+        return tuple(self.changed(**own_part(self, e)) for e in range(len(self.experiment_labels)))
 
     @cached_property
     def segments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -319,28 +319,6 @@ class InverseProblem(Immutable):
     def measured(self) -> Measured:
         """What was measured, curve by curve."""
         return Measured.of(self.segments[0], self.along, ~np.isnan(self.observed))
-
-    def _part(self, e: int) -> "InverseProblem":
-        own, q = self.experiment_index == e, len(self.input_names)
-        law = self.noise_law
-        by_row = ("observed", "conditions", "noise_sd", "observation_labels", "along")
-        state: dict[str, Any] = {
-            "covariates": None,
-            "noise_law": law and replace(law, limits=law.limits[:, own]),
-        }
-        state = self._state() | state
-        state |= {name: state[name][own] for name in by_row if name in state}
-        cases, state["case_index"] = np.unique(self.case_index[own], return_inverse=True)
-        state |= {"case_labels": self.case_labels[cases], "experiment_labels": None}
-        state["grid"] = self.grid and list(self.grid.values())[e]
-        # An experiment is run at its own conditions only, unless wider bounds were stated.
-        for name, end in (("lower", np.min), ("upper", np.max)):
-            side = getattr(self, name)
-            stated = side[q:] != end(self.conditions, axis=0)
-            state[name] = np.append(
-                side[:q], np.where(stated, side[q:], end(state["conditions"], axis=0))
-            )
-        return self.changed(**state)
 
     def changed(self, **attributes: Any) -> "InverseProblem":
         """A copy with other attributes, unchecked. It is for this package's own use."""
@@ -416,8 +394,8 @@ class InverseProblem(Immutable):
         where = "" if self.along is None else f" along {self.along_name!r}"
         where += "" if self.experiment_labels is None else f" in {len(self.parts)} experiments"
         return (
-            f"InverseProblem({len(self.observed)} observations of {list(self.output_names)}{where}, "
-            f"inputs {list(self.input_names)}, conditions {list(self.condition_names)})"
+            f"InverseProblem({len(self.observed)} observations of {list(self.output_names)}"
+            f"{where}, inputs {list(self.input_names)}, conditions {list(self.condition_names)})"
         )
 
 

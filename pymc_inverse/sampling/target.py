@@ -37,10 +37,10 @@ class Target:
     """The data as n sites with p = J P entries each, the response, and the prior.
 
     The emulator's error is independent between entries, unless the target is `dense` or has a
-    `basis`. The *globals* are the unknowns that belong to no case, apart from m and C: in order, the
-    log-noise, the log-relative noise, the shared inputs, the weights and the effects. Moves that hold
-    them fixed work with the target `given` them. A sampled `length` of the noise changes the sites
-    themselves, so each chain then has its own target.
+    `basis`. The *globals* are the unknowns that belong to no case, apart from m and C: in order,
+    the log-noise, the log-relative noise, the shared inputs, the weights and the effects. Moves
+    that hold them fixed work with the target `given` them. A sampled `length` of the noise changes
+    the sites themselves, so each chain then has its own target.
     """
 
     def __init__(self, study: Study, seen: np.ndarray | None = None) -> None:

@@ -57,7 +57,7 @@ def draws_of(
 
 
 def has_population(idata: Trace, problem: InverseProblem) -> bool:
-    """Whether the trace has the m and C of one normal population. Otherwise X stands in for them."""
+    """Whether the trace has the m and C of one normal population. If not, X stands in for them."""
     posterior, q = posterior_of(idata), problem.varying.size
     if not q or "X" not in posterior:
         return True

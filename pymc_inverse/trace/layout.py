@@ -38,7 +38,7 @@ DIMS = {
 }
 
 
-def coords_of(problem: InverseProblem, dims: Container[str] | None = None) -> dict[str, list]:
+def coords_of(problem: InverseProblem, dims: Container[Any] | None = None) -> dict[str, list]:
     """The labels along each dimension, or along those of `dims`."""
     labels: dict[str, Callable[[], Iterable]] = {
         "input": lambda: problem.varying_names,

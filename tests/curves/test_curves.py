@@ -190,7 +190,7 @@ def test_curves_are_stored_told_corrected_and_screened(tmp_path):
     other = pmi.Campaign(bent_problem())
     other.tell(pmi.Campaign(bent_problem(), tmp_path).runs)
     assert len(other.result(**QUICK).emulator.X_train_) == 6
-    with pytest.raises(pmi.CampaignError, match="grid of 21 places.*Pass the first as grid="):
+    with pytest.raises(pmi.CampaignError, match=r"grid of 21 places.*Pass the first as grid="):
         pmi.Campaign(bent_problem(grid=None), tmp_path)
     with pytest.raises(pmi.CampaignError, match="made with along="):
         pmi.Campaign(bent_problem(grid=None, along=None), tmp_path)

@@ -1,3 +1,4 @@
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -7,7 +8,7 @@ import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.sampling.run import Run
-from tests.support import QUICK, SHORT_CHAINS, assert_same_posterior
+from tests.support import DATA, QUICK, SHORT_CHAINS, assert_same_posterior
 
 pytestmark = pytest.mark.any_stack
 short_chains = pytest.mark.filterwarnings(SHORT_CHAINS)
@@ -130,3 +131,22 @@ def test_each_has_its_own_grid():
     result = pmi.calibrate(problem, simulators, budget=14, random_seed=0, **QUICK)
     assert result.runs.groupby("experiment")["y"].first().map(len).to_dict() == {"l": 11, "s": 4}
     assert len(pmi.plots.fit(result, experiment="s")[1, 0].lines) == 1
+
+
+def stored_problem():
+    label = ["cold"] * 2 + ["warm"] * 3
+    return pmi.InverseProblem(
+        np.ones((5, 2)), groups=label, experiments=label, along=[0, 1, 0, 1, 2], noise_sd=0.1, **BOX
+    )
+
+
+def test_stored_curves_and_experiments_open_whole(tmp_path):
+    """Written in format 2. Every later release must open it as it is."""
+    folder = shutil.copytree(DATA / "campaign_format_2_curves", tmp_path / "campaign")
+    campaign = pmi.Campaign(stored_problem(), folder)
+    runs = campaign.runs
+    assert runs["experiment"].tolist() == ["warm", "cold", "cold"]
+    assert runs["status"].tolist() == ["done", "failed", "pending"]
+    assert runs.loc[0, ["a", "b"]].tolist() == [0.25, 0.5]
+    assert [runs.loc[0, name].tolist() for name in ("y1", "y2")] == [[1, 3, 5], [2, 4, 6]]
+    assert len(campaign.ask(2)) == 2 and len(campaign.runs) == 5

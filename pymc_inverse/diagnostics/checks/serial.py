@@ -11,7 +11,7 @@ LEVEL = 0.01
 # A correlation below this narrows no interval by more than a tenth.
 TOLERATED = 0.1
 MIN_PAIRS = 20
-# What all the curves share is a pattern, so a smooth fit to it is taken out, given this many curves.
+# What all curves share is a pattern, so a smooth fit to it is taken out, given this many curves.
 MIN_CURVES, N_WAVES = 3, 16
 
 

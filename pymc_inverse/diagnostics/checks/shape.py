@@ -108,7 +108,7 @@ def _text(direction: Direction, skew: float, tails: float, labels: list[str], p:
         fewer = order[:cut] if cut < n / 2 else order[cut:][::-1]
         members = listed([labels[g] for g in fewer])
         form = f"it is flat or has two clusters, one with the cases {members}"
-        cure = "Find what sets these cases apart and pass it in covariates=, or write a mixture for model=."
+        cure = "Pass what sets these cases apart in covariates=, or write a mixture for model=."
     elif abs(skew) > tails:
         far = (order[::-1] if skew > 0 else order)[:3]
         side = "high" if skew > 0 else "low"

@@ -74,7 +74,7 @@ class Tangents:
 def innovations(
     problem: InverseProblem, values: np.ndarray, noise: np.ndarray, length: float | None
 ) -> np.ndarray:
-    """Transform (n, p, ...) so that correlated noise becomes independent, with the same variance."""
+    """Transform (n, p, ...) so that correlated noise becomes independent, of equal variance."""
     if length is None:
         return values
     measured, out = problem.measured, np.zeros(values.shape)

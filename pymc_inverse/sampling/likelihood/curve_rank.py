@@ -17,7 +17,7 @@ from .low_rank import N_CANDIDATES, TOLERANCE, Reduction, growing_pivots, split_
 MAX_WEIGHTS = 240
 # λ is measured on at most this many statistics, and scaled up to the rest.
 MAX_STATISTICS = 600
-# Added to a case's information, in units of the population's, so that what it hardly sees is left out.
+# Added to a case's information, in units of the population's, to leave out what it hardly sees.
 RIDGE = 0.05
 SHARED = 100  # the precision that stands for no spread, over the data's
 
@@ -32,7 +32,8 @@ def reduce_curves(target: Target, states: list[State]) -> Reduction:
 
     worst = np.array([left_out(e, None) for e in range(len(sources))])
     sd = dict(enumerate(target.make_sites.sds))  # type: ignore[union-attr]
-    all_points, bases = np.array([target.points_in(state) for state in others]), {}
+    all_points = np.array([target.points_in(state) for state in others])
+    bases: dict[int, ErrorBasis] = {}
     for e in np.argsort(-worst)[: (worst > TOLERANCE).sum()].tolist():
         kernels, sites, root = sources[e]
         points = all_points[:, sites, :-1].reshape(-1, kernels.offset.size)
@@ -68,7 +69,7 @@ class CurveBound:
     def __init__(self, target: Target, state: State) -> None:
         target, state = target.independent(state)
         local = target.linearise(state)
-        # A shared input counts as one of each case's, with no spread between cases to hide an error.
+        # A shared input counts as one of each case's, with no spread to hide an error.
         slope = np.concatenate([local.slope, local.shared], axis=-1)
         inverse = block_diag(np.linalg.inv(state.C), np.eye(target.n_shared))
         self.precision, weighted = local.precision, local.precision[..., None] * slope

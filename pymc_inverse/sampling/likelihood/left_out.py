@@ -66,7 +66,7 @@ class Bound:
         """By subspace iteration."""
         shape, columns = self.precision.shape, self._columns(basis)
         own = np.einsum("jii->ji", self.error) - (columns**2).sum(axis=1)
-        vectors = np.random.default_rng(0).standard_normal((*shape, min(6, np.prod(shape))))
+        vectors = np.random.default_rng(0).standard_normal((*shape, min(6, self.precision.size)))
         for _ in range(N_ITERATIONS):
             start = np.linalg.qr(vectors.reshape(-1, vectors.shape[2]))[0]
             by_output = start.reshape(vectors.shape).swapaxes(0, 1)
@@ -99,10 +99,10 @@ class ScoreBound(Bound):
         weight = weight[np.searchsorted(cases, target.case[rows])] * whole.size / rows.size
         self.root, self.variance = np.sqrt(weight)[:, None, None], local.variance.T
         blocks = np.array_split(np.arange(n), -(-n // MAX_ROWS))
-        self.error = sum(
-            covariance(target.predictor, self.points[rows], self.points[b]) @ self.scores[:, b]
-            for b in blocks
-        )
+        self.error = np.zeros(self.scores[:, rows].shape)
+        for block in blocks:
+            between = covariance(target.predictor, self.points[rows], self.points[block])
+            self.error += between @ self.scores[:, block]
 
     def __call__(self, basis: Any) -> float:
         columns, rows = self._columns(basis), self.rows

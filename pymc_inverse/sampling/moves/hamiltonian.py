@@ -151,25 +151,21 @@ class Hamiltonian(Move):
         step = self.length * (0.2 if jitter < 0.1 else 0.65 + 0.6 * jitter)
         force, stiffness = self.force or gradient, target.global_precision
         moving = x, position, momentum.ravel(), spin
-        fixed: tuple[Any, ...] = (
-            target.case,
-            stiffness,
-            *prior[:4],
-            kind,
-            target.design,
-            target.shifted,
-        )
-        fixed += self.mass.inverse
+        fixed = target.case, stiffness, *prior[:4], kind, target.design, target.shifted
+
+        def leapfrog(kick: float, drift: float) -> float:
+            arguments: Any = *moving, d_points, d_globals, *fixed, *self.mass.inverse, kick, drift
+            return _leapfrog(*arguments)
 
         value, d_points, d_globals = force(target, x, position)
-        first, energy = value, _leapfrog(*moving, d_points, d_globals, *fixed, 0.0, 0.0) - value
+        first, energy = value, leapfrog(0.0, 0.0) - value
         for t in range(n_steps):
             kick, drift = step * KICKS[t % len(KICKS)], step * DRIFTS[t % len(KICKS)]
             kick = kick if t else kick / 2
-            if not _leapfrog(*moving, d_points, d_globals, *fixed, kick, drift) < np.inf:
+            if not leapfrog(kick, drift) < np.inf:
                 return state, -np.inf, 0.0
             value, d_points, d_globals = force(target, x, position)
-        last = _leapfrog(*moving, d_points, d_globals, *fixed, step * KICKS[0] / 2, 0.0) - value
+        last = leapfrog(step * KICKS[0] / 2, 0.0) - value
         return target.state_of(x, state.m, state.C, position), energy - last, value - first
 
     def adapt(self, gain: float) -> None:

@@ -65,7 +65,7 @@ class Shift(Move):
             value, force = self._density(target, prior, x, position)
             momentum = momentum + step / 2 * force
         else:
-            self.rate = probability(value - momentum @ momentum / 2 - start)
+            self.rate = probability(float(value - momentum @ momentum / 2 - start))
         if rng.random() < self.rate:
             state = target.state_of(x, state.m, state.C, position)
         m, C = prior.draw(state.x, chain.stream)

@@ -84,7 +84,7 @@ def fit_mixture(
 
 
 def laplace_mixture(target: Target, m: np.ndarray, C: np.ndarray, start: np.ndarray) -> Mixture:
-    """A quick one for this very (m, C): each case's mode, found from `start`, and the population."""
+    """A quick one for this (m, C): each case's mode, found from `start`, and the population."""
     means = m + (np.zeros(start.shape) if target.shift is None else target.shift)
     precision, noise, x = precision_of(C)[0], target.rough_noise(target.sites.noise), start
     for _ in range(3):

@@ -124,7 +124,7 @@ class Curvature:
             2 * (target.by_output(each * variance) ** 2).sum(axis=(1, 2))
             for variance in (target.noise_variance(state.log_noise), relative)
         )
-        absolute += 0 if leftover is None else 2 * leftover.count.sum(axis=0)
+        absolute += 0 if leftover is None else 2 * leftover.counts.sum(axis=0)
         return np.append(absolute[: target.n_free_noise], relative[: state.log_relative.size])
 
     def _means(self, local: Local, each: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
