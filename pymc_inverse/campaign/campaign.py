@@ -58,7 +58,7 @@ class Campaign:
         2 (q + q2) + 1, but at most half the budget. It is fixed when the first point is chosen.
         With experiments, it is that of each.
     emulator : Kriging, optional
-        A template, whose settings every fit uses.
+        A template, whose settings every fit uses; by default `Kriging(nugget="auto")`.
     emulator_error : {"joint", "marginal"}
         For the final posterior; see `build_model`.
     model : callable, optional
@@ -87,7 +87,7 @@ class Campaign:
             raise TypeError(
                 f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template."
             )
-        template = for_problem(problem, emulator or Kriging())
+        template = for_problem(problem, emulator or Kriging(nugget="auto"))
         if not isinstance(random_seed, np.random.Generator | None):
             seed = count(random_seed, "random_seed", 0)
         else:

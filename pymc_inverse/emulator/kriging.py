@@ -36,9 +36,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     method : {"reml", "ml"}
         Restricted likelihood with weak log-normal priors, which is stable on five runs, or plain
         maximum likelihood.
-    nugget : "auto" or bool
+    nugget : bool or "auto"
         Fit a noise term, for solvers whose output is rough. Predictions are of the smooth part.
-        "auto" fits one where the runs clearly call for it, and then discounts outlying runs.
+        "auto" fits one where the runs clearly call for it, and then discounts outlying runs;
+        a campaign without an `emulator` does that.
     n_starts : int
         Starting points of the optimiser. They are fixed, so a fit is deterministic.
     length_scale : (Q,) array, optional
@@ -74,7 +75,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         trend: str = "constant",
         *,
         method: str = "reml",
-        nugget: bool | str = "auto",
+        nugget: bool | str = False,
         n_starts: int = 3,
         length_scale: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
@@ -100,7 +101,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         problem sets it from its noise, and from where its data are.
         """
         X, y, self.output_names_in_ = read_runs(X, y)
-        shape: tuple[int, ...] = np.shape(y)[1:]
+        shape: tuple[int, ...] = () if y is None else np.asarray(y).shape[1:]
         if len(shape) == 2:
             y = np.reshape(y, (len(y), -1))
         points, outputs = validate_data(

@@ -100,7 +100,7 @@ class Measurements(Continuous):
         X: Any = None,
         *,
         problem: InverseProblem,
-        emulator: Emulator,
+        emulator: Any = None,
         emulator_error: str = "joint",
         record_noise: bool = True,
         **kwargs: Any,

@@ -44,7 +44,8 @@ def test_a_withdrawn_run_comes_back_by_a_new_value_or_by_correct(told):
     campaign.tell(points[0], right[0])
     campaign.correct(5, right[5], point=[0.5, 0.25, 1])
     runs = campaign.runs
-    assert runs["status"].tolist() == ["done"] * 8 and runs["b"][5] == 0.25
+    assert runs["status"].tolist() == ["done", "failed", "failed"] + ["done"] * 5  # two are codes
+    assert runs["b"][5] == 0.25
     assert campaign.revisions.loc[5, "status"].tolist() == ["done", "withdrawn"]
 
 

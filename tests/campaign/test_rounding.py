@@ -76,8 +76,12 @@ def test_a_fixed_input_and_a_whole_number_keep_their_values_when_points_move(tmp
         prior=pmi.NIWPrior.from_expert(0.5, 0.1),
     )
     simulator, _ = program(tmp_path, "{{a:d}}", "{{b:.3e}}", "{{d:.2f}}")
-    chosen = [Record(k, [0.1, 0.6, 2.0], [0.1, 0.6, 2.0], "initial") for k in range(6)]
-    points = [record.point for record in Rounding(problem, simulator).place(chosen, [])]
+    rounding, placed = Rounding(problem, simulator), []
+    for k in range(6):
+        placed.append(
+            rounding.place(Record(k, [0.1, 0.6, 2.0], [0.1, 0.6, 2.0], "initial"), placed)
+        )
+    points = [record.point for record in placed]
     assert sorted(points) == [[a, 0.6, d] for a in (0, 1) for d in (1, 2, 3)]
     campaign = pmi.Campaign(problem, random_seed=0)
     campaign.tell(campaign.ask(3).astype("float32"), np.ones((3, 2)))

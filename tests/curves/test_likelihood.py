@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_inverse as pmi
+from pymc_inverse.emulator.components import NEGLIGIBLE
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from pymc_inverse.sampling.likelihood.exact import gradient, log_likelihood
@@ -142,7 +143,9 @@ def test_a_pooled_emulator_is_kriging_with_one_kernel_and_its_components_keep_it
     np.testing.assert_allclose(pooled.leave_one_out(), apart.leave_one_out(), rtol=1e-5, atol=1e-7)
     mean = Study(problem, pooled).moments_at(points, np.c_[np.arange(21.0), np.zeros(21)])[0]
     assert pooled.components_.size < 7
-    np.testing.assert_allclose(mean[..., 0], pooled.predict(points), atol=0.1 * 0.05)
+    assert (
+        (mean[..., 0] - pooled.predict(points)) ** 2 @ pooled.output_weight_
+    ).mean() < NEGLIGIBLE
 
 
 def test_the_entries_of_a_case_do_not_grow_with_its_rows():

@@ -9,10 +9,10 @@ from pymc_inverse.design.criteria.context import Context
 from pymc_inverse.design.criteria.divergence import neighbour_divergence, niw_divergence
 from pymc_inverse.design.criteria.wimse import mixture_weight, product_weight
 from pymc_inverse.design.optimisers import OPTIMISERS
-from pymc_inverse.design.proposal import CRITERIA, Search
-from pymc_inverse.diagnostics.influence import Influence
+from pymc_inverse.design.proposal import CRITERIA, Search, as_criterion
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.trace.draws import Draws
+from pymc_inverse.trace.influence import Influence
 from tests.support import curved, curved_problem, emulate, moments
 
 PROBLEM = curved_problem(missing=True, noise_sd=[0.05, 0.1])
@@ -34,6 +34,11 @@ def fitted():
     return idata, PROBLEM, emulator
 
 
+def search_of(fitted, criterion):
+    draws = Draws(Study(*fitted[1:]), fitted[0])
+    return Search(draws, 0, as_criterion(criterion), np.random.default_rng(0))
+
+
 def variances(emulator, nodes):
     """At the nodes, before and after a real update with each candidate."""
     updated = [emulator, *(emulator.with_runs(point, [0, 0]) for point in CANDIDATES)]
@@ -43,28 +48,30 @@ def variances(emulator, nodes):
 
 def test_variance_criteria_against_refitted_emulators(fitted):
     def gains(criterion):
-        return Search(*fitted, criterion, 0).scorer(NONE)(CANDIDATES)
+        return search_of(fitted, criterion).scorer(NONE)(CANDIDATES)
 
     seen = ~np.isnan(PROBLEM.observed) / PROBLEM.noise_sd**2
     grid = np.stack(np.meshgrid(*[(np.arange(16) + 0.5) / 16] * 3), -1).reshape(-1, 3)
-    before, after = (v @ seen.mean(axis=0) for v in variances(fitted[2], grid))
+    before, after = (v @ seen.sum(axis=0) for v in variances(fitted[2], grid))
     np.testing.assert_allclose(gains("imse"), (before - after).mean(axis=1), rtol=0.03)
     np.testing.assert_allclose(gains(criteria.WIMSE(1, "product")), gains("imse"), rtol=0.3)
 
     corners = np.stack(np.meshgrid(*[np.linspace(0, 1, 9)] * 3), -1).reshape(-1, 3)
-    before, after = (v @ seen.mean(axis=0) for v in variances(fitted[2], corners))
+    before, after = (v @ seen.sum(axis=0) for v in variances(fitted[2], corners))
     np.testing.assert_allclose(before.max() - gains("mmse"), after.max(axis=1), rtol=0.15)
 
     X = fitted[0].posterior["X"].to_numpy().reshape(-1, 8, 2)
     before, after = variances(fitted[2], Study(PROBLEM, curved).row_points(X).reshape(-1, 3))
     expected = ((before - after) * np.tile(seen, (len(X), 1))).sum(axis=2).mean(axis=1)
-    np.testing.assert_allclose(gains("posterior_imse"), expected, rtol=0.2)
+    np.testing.assert_allclose(gains("posterior_imse"), 8 * expected, rtol=0.2)
 
 
 def test_wimse_weights_follow_the_corrected_formula(fitted):
     idata, problem, emulator = fitted
-    draws, predictor = Draws(Study(problem, emulator), idata), emulator.predictor_
-    context = Context(draws, predictor, predictor, emulator.nugget_, np.random.default_rng(0))
+    draws, predictor = Draws(Study(problem, emulator), idata), emulator.kernels_
+    context = Context(
+        draws, 0, predictor, emulator.nugget_, problem.working_box, np.random.default_rng(0)
+    )
     population = stats.multivariate_normal(draws.m.mean(axis=0), draws.C.mean(axis=0))
 
     def log_density(points, i):
@@ -102,7 +109,7 @@ def test_divergences_against_monte_carlo_and_a_closed_form():
 
 
 def test_ecd_has_common_random_numbers(fitted):
-    score = Search(*fitted, "ecd", 0).scorer(NONE)
+    score = search_of(fitted, "ecd").scorer(NONE)
     np.testing.assert_array_equal(score(CANDIDATES), score(CANDIDATES))
     assert score(fitted[2].X_train_).max() < 1e-3 * score(CANDIDATES).min()
 
@@ -127,7 +134,7 @@ def test_batches_are_distinct_and_respect_pending_runs(fitted, criterion):
     batch = pmi.propose(*fitted, criterion=criterion, n_points=2, random_seed=0)
     assert ((batch >= 0) & (batch <= 1)).all()
     assert pdist(np.vstack([batch, fitted[2].X_train_])).min() > 0.02
-    search = Search(*fitted, criterion, 0)
+    search = search_of(fitted, criterion)
     assert search.scorer(batch[:1])(batch[:1]) < 0.01 * search.scorer(NONE)(batch[:1])
 
 

@@ -32,7 +32,7 @@ def test_the_error_at_a_run_is_that_of_a_fit_without_it():
     others.fit(np.delete(points, 14, 0), np.delete(y, 14))
     mean, sd = others.predict(points[[14]], return_std=True)
     z = (y[14] - mean) / (sd * np.sqrt(emulator.variance_ / others.variance_))
-    found = accuracy.leave_one_out_near(Study(problem, emulator), points[[14]])
+    found = accuracy.leave_one_out_near(Study(problem, emulator), emulator, points[[14]])
     np.testing.assert_allclose(found, abs(z), rtol=0.01)
 
 
@@ -43,7 +43,7 @@ def test_errors_near_the_posterior_raise_the_bound_though_they_are_small_on_aver
     idata = pmi.sample(problem, emulator, emulator_error="marginal", **options)
     found = pmi.Result(problem, emulator, idata).accuracy
     assert emulator.q2() > 0.9999 and found.leave_one_out > 2 and "leave-one-out" in str(found)
-    monkeypatch.setattr(accuracy, "leave_one_out_near", lambda study, points: np.ones(1))
+    monkeypatch.setattr(accuracy, "leave_one_out_near", lambda *_: np.ones(1))
     trusting = pmi.Result(problem, emulator, idata).accuracy
     factor = found.leave_one_out / accuracy.EXPECTED_FACTOR
     assert found.bound == pytest.approx(factor * trusting.bound)

@@ -3,14 +3,16 @@ import pytest
 from scipy.stats import qmc
 
 import pymc_inverse as pmi
-from tests.support import curved
+from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 POINTS, TESTS = (qmc.Sobol(3, rng=seed).random(size) for seed, size in ((0, 64), (1, 256)))
 RUNS, TRUTH = (curved(z[:, :2], z[:, 2:]) for z in (POINTS, TESTS))
 
 
-def error(runs, **options):
-    return np.sqrt(((pmi.Kriging(**options).fit(POINTS, runs).predict(TESTS) - TRUTH) ** 2).mean())
+def error(runs, nugget="auto"):
+    return np.sqrt(
+        ((pmi.Kriging(nugget=nugget).fit(POINTS, runs).predict(TESTS) - TRUTH) ** 2).mean()
+    )
 
 
 @pytest.mark.parametrize("size", [8, 16, 64])
@@ -21,7 +23,7 @@ def test_a_smooth_simulator_is_left_as_it_was(size):
 
 def test_noise_is_found_output_by_output():
     runs = RUNS + [0.05, 0] * np.random.default_rng(0).standard_normal(RUNS.shape)
-    sd = pmi.Kriging().fit(POINTS, runs).nugget_ ** 0.5
+    sd = pmi.Kriging(nugget="auto").fit(POINTS, runs).nugget_ ** 0.5
     assert sd[0] == pytest.approx(0.05, rel=4 / np.sqrt(2 * 40)) and sd[1] == 0
     assert error(runs) < error(runs, nugget=False)
 
@@ -30,3 +32,10 @@ def test_outlying_runs_are_discounted():
     clean = RUNS + 0.01 * np.random.default_rng(0).standard_normal(RUNS.shape)
     runs = clean + 0.7 * (np.arange(64) % 30 == 5)[:, None]
     assert error(runs) < 2 * error(clean) < error(runs, nugget=True)
+
+
+@pytest.mark.filterwarnings(SHORT_CHAINS)
+def test_a_campaign_looks_for_noise_by_default():
+    campaign = pmi.Campaign(curved_problem())
+    campaign.tell(POINTS, RUNS + [0.05, 0] * np.random.default_rng(0).standard_normal(RUNS.shape))
+    assert (campaign.result(**QUICK).emulator.nugget_ > 0).tolist() == [True, False]

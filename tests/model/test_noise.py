@@ -56,8 +56,8 @@ def test_the_trace_tells_the_noise(kind):
     draws = idata.posterior[name].to_numpy().reshape(4, 1, -1) if name else np.ones((4, 1, 1))
     expected = np.broadcast_to(draws * factor, (4, 5, 2))
     np.testing.assert_allclose(np.broadcast_to(noise_draws(idata, PROBLEM), (4, 5, 2)), expected)
-    variance = pmi.Result(PROBLEM, curved, idata).draws.noise_variance
-    np.testing.assert_allclose(variance, np.median(expected, axis=0) ** 2)
+    found = pmi.Result(PROBLEM, curved, idata).draws.noise_sd
+    np.testing.assert_allclose(found, np.median(expected, axis=0))
 
 
 @pytest.mark.parametrize("name", ["noise_sd", "sigma"])

@@ -58,7 +58,7 @@ def test_every_run_is_at_a_whole_number(scale):
     assert len(np.unique(points, axis=0)) == len(points)
 
     # A candidate is judged where it would be run, so one that rounds onto a run is refused.
-    search = Search(result.idata, problem, result.emulator, "posterior_imse", 0)
+    search = Search(result.draws, 0, pmi.criteria.PosteriorIMSE(), np.random.default_rng(0))
     objective = search.objective(np.empty((0, 2)), np.empty((0, 2)))
     near = np.abs(problem.to_unit(result.emulator.X_train_) - [0, 0.05])
     assert (objective(near) < 0).all()

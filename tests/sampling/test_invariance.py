@@ -230,7 +230,7 @@ NO_POPULATION, NO_DENSITY = (
     (Target, "population", no_population),
     (particles, "log_density", no_density),
 )
-ALWAYS = hamiltonian, "_probability", lambda change: float(np.isfinite(change))
+ALWAYS = hamiltonian, "probability", lambda change: float(np.isfinite(change))
 CASES = {
     "gibbs": (gibbs, "marginal", {}, (conjugate, "draw_population", wrong_count)),
     "gibbs-truncated": (gibbs, "marginal", TRUNCATED, UNTRUNCATED),
