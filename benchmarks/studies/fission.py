@@ -91,6 +91,7 @@ def openturns_rate(problem):
     import openturns as ot
     from openturns.usecases.fission_gas import FissionGasRelease
 
+    ot.Log.Show(ot.Log.NONE)
     models, (low, high) = FissionGasRelease().models, problem.input_box
     y, noise, width = problem.observed[:, 0], problem.noise_sd[:, 0], high - low
 

@@ -6,14 +6,15 @@ as in example qfem-0028 of NHERI-SimCenter/quoFEM: a CSV file of coupon, step, s
 
 from functools import partial
 
-import numba
 import numpy as np
 import pandas as pd
 
 import pymc_inverse as pmi
+from pymc_inverse._compat import bulk_ess, rhat
 
 from ..common import CACHE, print_table, run_jobs
 from .measure import calibrated, distance, parameters
+from .steel_reference import R0, chain, menegotto_pinto
 
 BOUNDS = {
     "fy": (380, 620),
@@ -24,7 +25,6 @@ BOUNDS = {
     "a1": (-0.01, 0.07),
     "a3": (-0.01, 0.07),
 }
-R0 = 20.0
 RUNS_EACH = 30
 
 
@@ -42,38 +42,8 @@ def opensees(strains, x, d):
     return stresses
 
 
-@numba.njit(cache=True)
-def menegotto_pinto(strains, inputs):
-    """The same law for many inputs at once, which the reference posterior needs."""
-    out = np.zeros((len(inputs), strains.size))
-    for run in range(len(inputs)):
-        fy, modulus, b, cR1, cR2, a1, a3 = inputs[run]
-        at_yield, side = fy / modulus, 0.0
-        least, most, strain, stress = -at_yield, at_yield, 0.0, 0.0
-        turn, turn_stress, corner, corner_stress, power = 0.0, 0.0, 1.0, 0.0, R0
-        for k in range(strains.size):
-            if (strains[k] - strain) * side < 0 or (side == 0 and abs(strains[k]) > 2.3e-15):
-                least, most, first = min(least, strain), max(most, strain), side == 0
-                side, turn, turn_stress = np.sign(strains[k] - strain), strain, stress
-                hardening = (a3 if side > 0 else a1) * ((most - least) / (2 * at_yield)) ** 0.8
-                level = side * fy * (1 + (0 if first else hardening)) * (1 - b)
-                corner = (level - turn_stress + modulus * turn) / (modulus * (1 - b))
-                corner_stress = level + b * modulus * corner
-                plastic = abs((most if side > 0 else least) - corner) / at_yield
-                power = R0 * (1 - cR1 * plastic / (cR2 + plastic))
-            strain = strains[k]
-            ratio = (strain - turn) / (corner - turn)
-            shape = b * ratio + (1 - b) * ratio / (1 + abs(ratio) ** power) ** (1 / power)
-            out[run, k] = stress = turn_stress + shape * (corner_stress - turn_stress)
-    return out
-
-
-def _fast(strains, x, d):
-    return menegotto_pinto(strains, np.ascontiguousarray(x))
-
-
 def load(path):
-    """The problem, OpenSees for each coupon, and the vectorised law for each."""
+    """The problem, OpenSees for each coupon, and each one's strains and stresses."""
     table, (low, high) = pd.read_csv(path), np.transpose(list(BOUNDS.values()))
     low[4], high[4] = np.log(BOUNDS["cR2"])
     problem = pmi.InverseProblem(
@@ -87,22 +57,24 @@ def load(path):
         noise_sd=pmi.NoisePrior(20, 1),
         noise_length=pmi.NoisePrior(5, 1),
     )
-    strains = {name: rows["strain"].to_numpy() for name, rows in table.groupby("coupon")}
-    return problem, *({k: partial(f, v) for k, v in strains.items()} for f in (opensees, _fast))
+    curves = {
+        name: rows[["strain", "stress"]].to_numpy().T.copy() for name, rows in table.groupby("coupon")
+    }
+    return problem, {name: partial(opensees, own[0]) for name, own in curves.items()}, curves
 
 
 def reference(path):
+    """Four chains, (chain, draw, quantity), on a copy of the law that is checked against OpenSees."""
     stored = CACHE / "references" / "steel.npy"
     if not stored.exists():
-        problem, solvers, fast = load(path)
+        problem, solvers, curves = load(path)
         points = pmi.maximin_lhd(problem, 5, random_seed=0)
         for name, solver in solvers.items():
             slow = [solver(point, None) for point in points]
-            np.testing.assert_allclose(fast[name](points, None), slow, atol=1e-6)
-        idata = pmi.sample(problem, fast, random_seed=0, progressbar=False)
-        assert pmi.diagnostics.check_convergence(idata).converged
+            np.testing.assert_allclose(menegotto_pinto(curves[name][0], points), slow, atol=1e-6)
+        chains = [chain(problem, list(curves.values()), np.random.default_rng(k)) for k in range(4)]
         stored.parent.mkdir(parents=True, exist_ok=True)
-        np.save(stored, parameters(idata))
+        np.save(stored, chains)
     return np.load(stored)
 
 
@@ -112,7 +84,10 @@ def main(compute, path, seeds=(1,)):
         budget = RUNS_EACH * len(solvers)
         result, found = calibrated(problem, solvers, budget, seed)
         counts = result.runs["experiment"].value_counts()
-        found |= {"distance": distance(parameters(result.idata), reference(path))}
+        exact = reference(path)
+        found["distance"] = distance(parameters(result.idata), np.concatenate(exact))
+        each = np.moveaxis(exact, -1, 0)
+        found["reference"] = max(map(rhat, each)), min(map(bulk_ess, each))
         return found | {"fewest": int(counts.min()), "most": int(counts.max())}
 
     rows = [
@@ -123,8 +98,9 @@ def main(compute, path, seeds=(1,)):
             f"{r['estimate']:.2f}",
             r["converged"],
             f"{r['seconds']:.0f}",
+            "{:.3f}, {:.0f}".format(*r["reference"]),
         ]
         for (seed,), r in run_jobs("steel", measure, [(s,) for s in seeds], compute and bool(path))
     ]
     header = ["Steel, seed", "Runs a coupon", "Distance", "Estimated", "Converged", "Seconds"]
-    print_table(header, rows)
+    print_table([*header, "Reference R-hat, ESS"], rows)

@@ -55,8 +55,8 @@ class Campaign:
         See `propose`. None makes only space-filling runs.
     n_initial : int, optional
         The size of the first, maximin design, counting runs told beforehand. By default
-        2 (q + q2) + 1, but at most half the budget. It is fixed when the first point is chosen.
-        With experiments, it is that of each.
+        2 (q + q2) + 1, or q + q2 + 1 for curves, but at most half the budget. It is fixed when the
+        first point is chosen. With experiments, it is that of each.
     emulator : Kriging, optional
         A template, whose settings every fit uses; by default `Kriging(nugget="auto")`.
     emulator_error : {"joint", "marginal"}

@@ -54,7 +54,9 @@ class Planner(Fitter):
         share = None if budget is None else budget // len(parts)
         if self.criterion is None and share is not None:
             return share
-        size = 2 * int((parts[e].upper > parts[e].lower).sum()) + 1
+        # A curve says far more than a point does about where the inputs lie.
+        each = 2 if self.problem.along is None else 1
+        size = each * int((parts[e].upper > parts[e].lower).sum()) + 1
         return max(size if share is None else min(size, share // 2), self.min_runs)
 
     def initial(self, e: int, size: int) -> Design:

@@ -15,7 +15,8 @@ from ..moves.error_weights import ErrorWeights
 from ..moves.paper import check_paper, paper_moves
 from ..moves.single_cases import SingleCases
 from ..target import Target
-from .tuner import FIRST_WINDOW, Tuner
+from .strays import recall
+from .tuner import FIRST_WINDOW, JUDGED_WINDOW, Tuner
 from .window import Window
 
 PILOT_SWEEPS = 7 * FIRST_WINDOW  # three windows
@@ -61,7 +62,7 @@ class Tuning:
     def sweep(self) -> None:
         self.tuner.sweep()
         self.done += 1
-        if self.piloting and self.done == PILOT_SWEEPS:
+        if self.piloting and self.tuner.size > JUDGED_WINDOW:
             self._end_pilot()
 
     def finish(self, most: int | None = 0) -> None:
@@ -104,8 +105,10 @@ def follow(chain: Chain, tuning: Tuning) -> None:
         chain.sweep()
     retarget([chain], tuned.target)
     chain.moves, chain.sweeps = [move.following(None) for move in tuned.moves], tuned.sweeps
-    for _ in range(tuning.done // 3):
+    for sweep in range(tuning.done // 3):
         chain.sweep()
+        if sweep == tuning.done // 6:
+            recall([chain], [tuned])
 
 
 def retarget(chains: list[Chain], target: Target) -> None:

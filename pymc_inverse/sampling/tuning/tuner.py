@@ -9,12 +9,15 @@ are valid throughout. After each window:
 3. A carrier is dropped for good if another move gives far more movement per cost.
 4. Single cases get the time that the carriers leave them, and an occasional move about half of all.
 5. Tuning ends when the choice has held for a window that was long enough, or costly.
+
+If an early window ends with a chain in a hopeless mode, it joins another and tuning starts again.
 """
 
 import numpy as np
 
 from ..chain import Chain, Move
 from ..moves import CARRIERS, CONDITIONAL, SingleCases
+from .strays import recall
 from .window import Window
 
 FIRST_WINDOW = 16
@@ -41,7 +44,7 @@ class Tuner:
     ) -> None:
         self.budget = budget
         self.chains, self.target, self.guide = chains, chains[0].target, guide
-        self.settled, self.size = False, FIRST_WINDOW
+        self.settled, self.size, self.may_recall = False, FIRST_WINDOW, True
         self.window = self.last = Window(chains, guide=guide)
         self.carriers: list[Move] = []
         self.dropped: set[type[Move]] = set()
@@ -56,7 +59,15 @@ class Tuner:
                 self.dropped.add(type(carrier))
                 self.carriers = [other for other in self.carriers if other is not carrier]
                 self._install(self.last)
-        if window.done == self.size:
+        if window.done < self.size:
+            return
+        if self.may_recall and FIRST_WINDOW < self.size <= JUDGED_WINDOW and recall(self.chains):
+            self.may_recall, self.window = False, Window(self.chains, guide=self.guide)
+            self.size, self.carriers = FIRST_WINDOW, []
+            for chain in self.chains:
+                chain.moves = []
+            self._install(self.window)
+        else:
             self._end_window(window)
 
     def _end_window(self, window: Window) -> None:
