@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 
+import pymc_inverse as pmi
 from examples import green_river
 from pymc_inverse.diagnostics.checks import model
 
@@ -10,8 +11,9 @@ from ..common import print_table, run_jobs
 from .measure import calibrated, columns
 
 SEEDS = range(1, 4)
-# The gaugings at the quartiles of the discharge are each misread in turn.
-LEVELS = (0.25, 0.5, 0.75)
+# These gaugings, by their rank in discharge, are each misread in turn.
+RANKS = range(2, 36, 4)
+MODELS = [(None, False), (4, False), (4, True)]
 
 
 def _compare(seed):
@@ -35,21 +37,19 @@ def _compare(seed):
     }
 
 
-def _misread(df):
+def _misread(df, discrepancy):
     """The largest shift of an m or sd, in the clean fit's sds, by each misread gauging."""
-    gaugings = green_river.load_gaugings()
-    order, fits = np.argsort(gaugings["q"].to_numpy()), []
-    for level in (None, *LEVELS):
+    gaugings, options = green_river.load_gaugings(), {"noise_df": df, "discrepancy": discrepancy}
+    result, _ = calibrated(green_river.load_problem(**options), green_river.simulator, 25, 1)
+    clean, shifts = columns(result.idata), []
+    for row in np.argsort(gaugings["q"].to_numpy())[RANKS]:
         wrong = gaugings.copy()
-        if level is not None:
-            wrong.loc[order[int(level * len(order))], "stage"] += 1
-        problem = green_river.load_problem(wrong, noise_df=df or None)
-        fits.append(columns(calibrated(problem, green_river.simulator, 25, 1)[0].idata))
-    clean, *others = fits
-    gaps = [
-        (fit.mean(axis=(1, 2)) - clean.mean(axis=(1, 2))) / clean.std(axis=(1, 2)) for fit in others
-    ]
-    return np.abs(gaps).max(axis=1).tolist()
+        wrong.loc[row, "stage"] += 1
+        problem = green_river.load_problem(wrong, **options)
+        idata = pmi.sample(problem, result.emulator, cores=1, random_seed=1, progressbar=False)
+        gaps = columns(idata).mean(axis=(1, 2)) - clean.mean(axis=(1, 2))
+        shifts.append(float(np.abs(gaps / clean.std(axis=(1, 2))).max()))
+    return shifts
 
 
 def main(compute):
@@ -73,7 +73,8 @@ def main(compute):
     ]
     print_table(header, rows)
     rows = [
-        [df or "normal", *(f"{shift:.2f}" for shift in shifts)]
-        for (df,), shifts in run_jobs("misread", _misread, [(0,), (4,)], compute)
+        [*job, *(f"{shift:.2f}" for shift in shifts)]
+        for job, shifts in run_jobs("misread", _misread, MODELS, compute)
     ]
-    print_table(["noise_df", *(f"A foot off at the {level} quantile" for level in LEVELS)], rows)
+    discharges = np.sort(green_river.load_gaugings()["q"])[RANKS]
+    print_table(["noise_df", "Discrepancy", *(f"{q:,.0f}" for q in discharges)], rows)

@@ -58,7 +58,8 @@ def load(path):
         noise_length=pmi.NoisePrior(5, 1),
     )
     curves = {
-        name: rows[["strain", "stress"]].to_numpy().T.copy() for name, rows in table.groupby("coupon")
+        name: rows[["strain", "stress"]].to_numpy().T.copy()
+        for name, rows in table.groupby("coupon")
     }
     return problem, {name: partial(opensees, own[0]) for name, own in curves.items()}, curves
 

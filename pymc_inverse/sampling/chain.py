@@ -106,12 +106,15 @@ class Chain:
         m, C = self.prior().draw(self.target.centred(self.state), self.stream)
         return self.accept(replace(self.state, m=m, C=C))
 
-    def prior(self) -> NIW:
-        """The prior of (m, C), given a fresh draw of whatever keeps it conjugate."""
+    def prior(self, complete: bool = True) -> NIW:
+        """The prior of (m, C), given a fresh draw of whatever keeps it conjugate.
+
+        For a truncated population that includes its rejected draws, if it is to be `complete`.
+        """
         target, state, prior = self.target, self.state, self.target.prior
         if target.weak is not None:
             prior = with_fresh_scales(prior, state.C, self.rng)
-        if not target.truncated or not target.q:
+        if not (complete and target.truncated and target.q):
             return prior
         rejected = rejected_draws(state.m, state.C, target.n_cases, self.rng)
         return prior.given(rejected) if len(rejected) else prior

@@ -225,6 +225,8 @@ MOMENTUM, PRECISION = Mass.draw, Target.precision
 PRECISE = {"noise_sd": 0.05}
 UNCHECKED, TOO_HOT = (Chain, "accept", unchecked), (Mass, "draw", too_hot)
 UNTRUNCATED = chain_module, "rejected_draws", no_rejections
+MOVE = particles._move
+UNCUT = particles, "_move", lambda *given: MOVE(*given[:4], False, *given[5:])
 UNLINEARISED = transport, "_propose", unlinearised
 NO_POPULATION, NO_DENSITY = (
     (Target, "population", no_population),
@@ -245,7 +247,7 @@ CASES = {
     "particle": (particle, "marginal", {}, NO_DENSITY),
     "particle-joint": (particle, "joint", PRECISE, (particles, "coupling", no_likelihood)),
     "particle-basis": (particle, "basis", {}, NO_DENSITY),
-    "particle-truncated": (particle, "simulator", TRUNCATED, UNTRUNCATED),
+    "particle-truncated": (particle, "simulator", TRUNCATED, UNCUT),
     "particle-extra": (particle, "marginal", EXTRA, UNCHECKED),
     "transport": (carried, "marginal", {}, UNLINEARISED),
     "transport-basis": (carried, "basis", TRUNCATED, UNLINEARISED),

@@ -15,6 +15,7 @@ from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, load, splat, store, total
 from ..._compiled.numerics import exp_negative
 from ..._compiled.stream import uniforms
+from ..cube_mass import MAX_INPUTS, cube_mass
 from ..candidates import pick_each, put_first, take
 from ..chain import Chain, Move
 from ..conjugate import NIW
@@ -65,7 +66,9 @@ class Particles(Move):
         log_weight = target.site_log_likelihood(pool, target.noise_variance(state.log_noise))
         log_weight -= log_density(self.mixture, pool)
         log_weight -= np.fmax.reduce(log_weight, axis=1)[:, None]
-        setting = chain.prior(), self.proposal, self.walk, self.n_steps, stream
+        # Completing a truncated population would pin (m, C) to its rejected draws.
+        cut = target.truncated and target.q <= MAX_INPUTS
+        setting = chain.prior(complete=not cut), cut, self.proposal, self.walk, self.n_steps, stream
         theta, weight, rate, self.walk_rate = _move(
             target.less_shift(pool),
             log_weight,
@@ -93,15 +96,25 @@ class Particles(Move):
 
 @internal
 def _log_marginal(
-    pool: np.ndarray, log_weight: np.ndarray, theta: np.ndarray, prior: NIW, weight: np.ndarray
+    pool: np.ndarray,
+    log_weight: np.ndarray,
+    theta: np.ndarray,
+    prior: NIW,
+    cut: bool,
+    weight: np.ndarray,
 ) -> float:
     """The log-density of theta given the pool; `weight` receives each particle's weight.
 
-    No log-weight may be positive.
+    No log-weight may be positive. `cut` truncates the population to the box.
     """
     q, n_cases, size = pool.shape
     root, shift = root_of(theta, q), np.zeros(q)
     value = log_prior(theta, root, prior, n_cases)
+    if cut:
+        inside = cube_mass(theta[:q], root)
+        if not inside > 1e-200:
+            return -np.inf
+        value -= n_cases * np.log(inside)
     for k in range(q):
         for h in range(k + 1):
             shift[k] += root[k, h] * theta[h]
@@ -136,6 +149,7 @@ def _move(
     log_weight: np.ndarray,
     theta: np.ndarray,
     prior: NIW,
+    cut: bool,
     proposal: Proposal,
     walk: float,
     n_steps: int,
@@ -143,13 +157,13 @@ def _move(
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
     """The last theta, its weights, and the acceptances of jumps (-1 if stuck) and of walks."""
     weight, trial_weight = np.empty(log_weight.shape), np.empty(log_weight.shape)
-    value = _log_marginal(pool, log_weight, theta, prior, weight)
+    value = _log_marginal(pool, log_weight, theta, prior, cut, weight)
     if value == -np.inf:
         return theta, weight, -1.0, 0.0
     walks = walked = jumped = 0
     for _ in range(n_steps):
         trial, needed, is_walk = next_trial(proposal, walk, theta, stream)
-        trial_value = _log_marginal(pool, log_weight, trial, prior, trial_weight)
+        trial_value = _log_marginal(pool, log_weight, trial, prior, cut, trial_weight)
         walks += is_walk
         if needed < trial_value - value:
             walked, jumped = walked + is_walk, jumped + (not is_walk)

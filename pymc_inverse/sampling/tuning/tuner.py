@@ -23,6 +23,7 @@ from .window import Window
 FIRST_WINDOW = 16
 JUDGED_WINDOW = 64  # the first that is long enough to compare moves
 LAST_WINDOW = 4096
+MAX_RESTARTS = 3
 # Autocorrelation times, in sweeps.
 SLOW = 15
 SLOW_GLOBALS = 4
@@ -44,7 +45,7 @@ class Tuner:
     ) -> None:
         self.budget = budget
         self.chains, self.target, self.guide = chains, chains[0].target, guide
-        self.settled, self.size, self.may_recall = False, FIRST_WINDOW, True
+        self.settled, self.size, self.restarts = False, FIRST_WINDOW, 0
         self.window = self.last = Window(chains, guide=guide)
         self.carriers: list[Move] = []
         self.dropped: set[type[Move]] = set()
@@ -61,8 +62,8 @@ class Tuner:
                 self._install(self.last)
         if window.done < self.size:
             return
-        if self.may_recall and FIRST_WINDOW < self.size <= JUDGED_WINDOW and recall(self.chains):
-            self.may_recall, self.window = False, Window(self.chains, guide=self.guide)
+        if self.restarts < MAX_RESTARTS and self.size <= JUDGED_WINDOW and recall(self.chains):
+            self.restarts, self.window = self.restarts + 1, Window(self.chains, guide=self.guide)
             self.size, self.carriers = FIRST_WINDOW, []
             for chain in self.chains:
                 chain.moves = []
