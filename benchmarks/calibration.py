@@ -90,11 +90,11 @@ def together(rng):
 
 # Each row's replicates, and their number.
 ROWS = {
-    "marginal": (partial(plain, curved, 10, 12, "marginal"), 200),
-    "nearly_linear": (partial(plain, gentle, 15, 12, "marginal"), 200),
-    "low_rank": (partial(plain, curved, 16, 40, "joint"), 200),
-    "dense": (partial(plain, curved, 10, 12, "joint"), 200),
-    "together": (together, 200),
+    "marginal": (partial(plain, curved, 10, 12, "marginal"), 100),
+    "nearly_linear": (partial(plain, gentle, 15, 12, "marginal"), 100),
+    "low_rank": (partial(plain, curved, 16, 40, "joint"), 100),
+    "dense": (partial(plain, curved, 10, 12, "joint"), 100),
+    "together": (together, 100),
 }
 
 

@@ -13,7 +13,7 @@ from .sampler import ROWS, figure
 from .timed import apart, beside_release
 
 WARM = ("warm_up",)
-SEEDS = range(5)
+SEEDS = range(3)
 # Ten inputs take minutes to converge, so that row has one dataset and a fixed length.
 SHORT = {"draws": 150, "max_draws": 150}
 PYMC_ROWS = [

@@ -24,7 +24,10 @@ PEER_SECONDS = 60
 
 def load():
     """The problem, the runs' points, and their outputs with a column for each rod."""
+    import openturns as ot
     from openturns.usecases import fission_gas
+
+    ot.Log.Show(ot.Log.NONE)
 
     folder = Path(fission_gas.__file__).parent
     points, outputs = (pd.read_csv(folder / f"fission_gas_{k}train.csv", sep=";") for k in "Xy")
@@ -79,7 +82,7 @@ def stock_trace(problem, emulators):
         pm.Normal("y", (weights[:, 0] * phi).sum(axis=1), noise, observed=problem.observed[:, 0])
     compiled = nutpie.compile_pymc_model(model, var_names=["m", "sd"])
     return nutpie.sample(
-        compiled, draws=700, tune=300, chains=2, cores=1, seed=0, progress_bar=False
+        compiled, draws=3000, tune=300, chains=2, cores=1, seed=0, progress_bar=False
     )
 
 

@@ -147,6 +147,7 @@ def _columns(result: Result, names: Sequence[str] | None) -> list[int]:
         for name, a, b in zip(problem.point_names, problem.lower, problem.upper, strict=True)
         if a < b
     ]
+    known.sort(key=lambda name: name in problem.shared_names)
     names = known[:2] if names is None else [names] if isinstance(names, str) else list(names)
     if len(set(names)) != len(names) or len(names) not in (1, 2):
         raise ValueError(f"names={names!r} is not valid; pass one or two of {known}.")

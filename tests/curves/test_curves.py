@@ -123,6 +123,9 @@ def test_correlated_noise_is_found_and_cured():
         plain = pmi.calibrate(
             pmi.InverseProblem(y.ravel(), **options), simulator, budget=20, **OPTIONS
         )
+    relative = pmi.InverseProblem(y.ravel(), relative_noise=0.001, **options)
+    text = verdicts(pmi.Result(relative, plain.emulator, plain.idata))["correlation"].text
+    assert "would replace relative_noise" in text
     problem = pmi.InverseProblem(y.ravel(), noise_length=pmi.NoisePrior(0.05, 1), **options)
     cured = pmi.Result(problem, plain.emulator, pmi.sample(problem, plain.emulator, **OPTIONS))
     table = cured.summary().table

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...problem import InverseProblem
 from ..fit import Finding, Fit
 from ..residuals import Verdict
 from ..residuals.wording import listed
@@ -33,7 +34,21 @@ def verdicts(fit: Fit) -> dict[str, Verdict]:
         objections = [found[c].p_value for c in causes if c in found and not found[c].fine]
         if name in found and min(objections, default=1) < max(found[name].p_value, SERIOUS):
             del found[name]
-    return found
+    return {k: v._replace(text=v.text + _obstacle(fit.problem, v.text)) for k, v in found.items()}
+
+
+def _obstacle(problem: InverseProblem, text: str) -> str:
+    """What stands in the way of the cure that a finding names, if the problem would refuse it."""
+    if problem.truncated and "covariates=" in text:
+        return " Covariates need a log or logit scale in place of truncated=True."
+    if problem.noise_length is not None and ("relative_noise=" in text or "noise_df=" in text):
+        return " That would replace noise_length, so then keep only every few rows."
+    if problem.noise_law is not None and "noise_length=" in text:
+        return (
+            f" That would replace {listed(problem.noise_law.options)}; to keep the noise relative, "
+            "fit the output's logarithm. Or else keep only every few rows."
+        )
+    return ""
 
 
 def check(fit: Fit) -> list[Finding]:

@@ -22,7 +22,7 @@ def judge(residuals: Residuals) -> Verdict | None:
         f"{listed(names)} {verb} far from what the other data predict, and can distort m and sd. "
         f"Check {them} for mistakes; correct {them}, or set {them} to NaN and compare the fits."
     )
-    if worst.entry is not None and residuals.stated.noise_length is None:
+    if worst.entry is not None:
         text += " With noise_df=4, such values do little harm."
     text += emulator_caveat(worst.emulator_share, 1)
     return Verdict(min(outlier.p_value for outlier in found), False, text)

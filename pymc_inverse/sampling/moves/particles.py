@@ -28,6 +28,8 @@ from ..tuning.window import Window
 
 # Under dense error, the acceptance below which the move is given up.
 LEAST_ACCEPTANCE = 0.03
+# The steps of (m, C): their cost per particle, their share of the pool's, and their most.
+STEP_COST, STEP_SHARE, MAX_STEPS = 0.0007, 0.3, 150
 
 
 class Particles(Move):
@@ -54,6 +56,10 @@ class Particles(Move):
         if target.dense and window.rate(cls.name, 1.0) < LEAST_ACCEPTANCE:
             return None
         move = cls(window.mixture(fine=True), window.proposal)
+        # A costly pool deserves more steps.
+        costs = costs_of(target)
+        ratio = len(target.observed) * costs.value / target.n_cases / (costs.density + STEP_COST)
+        move.n_steps = int(np.clip(STEP_SHARE * ratio, move.n_steps, max(MAX_STEPS, move.n_steps)))
         if not target.dense and window.extra is None and target.weak is None:
             move.case_time = 0.0  # choosing a particle is already an update of each case
         return move
@@ -89,7 +95,7 @@ class Particles(Move):
     def cost(self, target: Target) -> float:
         costs, n = costs_of(target), len(target.observed)
         weighing = costs.drawing + self.mixture.height.shape[1] * costs.density
-        weighing += self.n_steps * (costs.density + 0.0007)
+        weighing += self.n_steps * (costs.density + STEP_COST)
         each = target.n_cases * weighing + n * costs.value
         return 40 + self.size * each + 2 * n * (costs.value + costs.dense)
 
