@@ -65,7 +65,7 @@ def load(path):
 
 
 def reference(path):
-    """Four chains, (chain, draw, quantity), on a copy of the law that is checked against OpenSees."""
+    """Four chains, (chain, draw, quantity), on a copy of the law, checked against OpenSees."""
     stored = CACHE / "references" / "steel.npy"
     if not stored.exists():
         problem, solvers, curves = load(path)

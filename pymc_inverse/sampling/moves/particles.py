@@ -15,11 +15,11 @@ from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, load, splat, store, total
 from ..._compiled.numerics import exp_negative
 from ..._compiled.stream import uniforms
-from ..cube_mass import MAX_INPUTS, cube_mass
 from ..candidates import pick_each, put_first, take
 from ..chain import Chain, Move
 from ..conjugate import NIW
 from ..costs import costs_of
+from ..cube_mass import MAX_INPUTS, cube_mass
 from ..likelihood.exact import coupling
 from ..proposals.mixture import Mixture, draw, log_density
 from ..proposals.population import Proposal, log_prior, next_trial, pack, root_of, unpack
