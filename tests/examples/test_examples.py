@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import pymc_inverse as pmi
 from examples import garonne, green_river, toy
 from examples.swmm import calibrate as swmm
 from pymc_inverse.diagnostics.checks.model import verdicts
@@ -40,3 +41,15 @@ def test_swmm_recovers_the_simulated_roughness(tmp_path):
     assert (result.runs["status"] == "done").all() and result.convergence.converged
     table = result.summary().table[:2]
     np.testing.assert_array_less(abs(table["mean"] - swmm.TRUE_MEAN), 3 * table["sd"])
+
+
+@pytest.mark.any_stack
+def test_heavy_tails_absorb_a_gauging_that_is_a_foot_off():
+    clean = green_river.load_gaugings()
+    wrong = clean.assign(stage=clean["stage"] + (clean.index == 5))
+    tables = []
+    for gaugings in (clean, wrong):
+        problem = green_river.load_problem(gaugings, noise_df=4)
+        idata = pmi.sample(problem, green_river.simulator, random_seed=0, progressbar=False)
+        tables.append(pmi.Result(problem, green_river.simulator, idata).summary().table)
+    np.testing.assert_array_less(abs(tables[1]["mean"] - tables[0]["mean"]) / tables[0]["sd"], 0.5)
