@@ -90,7 +90,6 @@ DOSES = Setting(
 SETTINGS = {
     "Rating": RATING,
     "Doses": DOSES,
-    "Doses, 100 cases": replace(DOSES, n_cases=100),
     "Toy": Setting(
         toy.simulator, {"x1": (0, 1), "x2": (0, 1)}, [0.52, 0.59], [0.19, 0.25], 1e-5**0.5, 30
     ),
@@ -98,7 +97,6 @@ SETTINGS = {
 # Only sound studies are drawn from these.
 SOUND_ONLY = {
     "Rating, 8 runs, joint error": replace(RATING, n_runs=8, n_cases=36, emulator_error="joint"),
-    "Doses, 40 runs, joint error": replace(DOSES, n_runs=40, emulator_error="joint"),
     "Doses, 12 runs": replace(DOSES, n_runs=12),
     "Doses, unknown noise": replace(
         DOSES, options=DOSES.options | {"noise_sd": pmi.NoisePrior(0.15, 0.7)}
@@ -294,9 +292,10 @@ def print_power(results):
 def all_jobs():
     for seed in SEEDS:
         yield from ((name, "sound", seed) for name in SETTINGS)
-        yield from ((name, "sound", seed) for name in SOUND_ONLY)
-        pairs = product(SETTINGS, KINDS) if seed % 2 == 0 else ()
-        yield from ((name, kind, seed) for name, kind in pairs if applies(SETTINGS[name], kind))
+        if seed % 2 == 0:
+            yield from ((name, "sound", seed) for name in SOUND_ONLY)
+            pairs = product(SETTINGS, KINDS)
+            yield from ((name, kind, seed) for name, kind in pairs if applies(SETTINGS[name], kind))
 
 
 def main(compute=True):
