@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 import pymc_inverse as pmi
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
-pytestmark = pytest.mark.filterwarnings(SHORT_CHAINS)
+pytestmark = [pytest.mark.any_stack, pytest.mark.filterwarnings(SHORT_CHAINS)]
 PROBLEM = curved_problem()
 COLUMNS = ["a", "b", "d"]
 

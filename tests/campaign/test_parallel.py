@@ -14,7 +14,7 @@ import pymc_inverse as pmi
 from pymc_inverse.campaign import planning
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
-pytestmark = pytest.mark.filterwarnings(SHORT_CHAINS)
+pytestmark = [pytest.mark.any_stack, pytest.mark.filterwarnings(SHORT_CHAINS)]
 PROBLEM = curved_problem()
 OPTIONS = {"budget": 11, "n_initial": 6, "random_seed": 0, **QUICK}
 

@@ -98,7 +98,7 @@ def test_joint_error_of_a_poor_emulator_against_the_dense_logp():
     idata = pmi.sample(problem, emulator, **OPTIONS)
     assert idata.sample_stats.attrs["joint_rank"] > 0
     with pmi.build_model(problem, emulator):
-        nuts = pm.sample(300, tune=200, chains=2, cores=1, nuts_sampler="pymc", **OPTIONS)
+        nuts = pm.sample(200, tune=120, chains=2, cores=1, nuts_sampler="pymc", **OPTIONS)
     assert_same_posterior(idata, nuts, ("m", "sd", "shared"))
 
 

@@ -15,6 +15,8 @@ from pymc_inverse.trace.draws import Draws
 from pymc_inverse.trace.influence import Influence
 from tests.support import curved, curved_problem, emulate, moments
 
+pytestmark = pytest.mark.any_stack
+
 PROBLEM = curved_problem(missing=True, noise_sd=[0.05, 0.1])
 CANDIDATES = np.random.default_rng(0).uniform(0.2, 0.8, (4, 3))
 NONE = np.empty((0, 3))

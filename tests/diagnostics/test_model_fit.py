@@ -14,7 +14,7 @@ from pymc_inverse.diagnostics.checks import model
 from pymc_inverse.trace.layout import DIMS, dataset
 from tests.support import SHORT_CHAINS, curved, curved_problem, emulate
 
-pytestmark = pytest.mark.filterwarnings(SHORT_CHAINS)
+pytestmark = [pytest.mark.any_stack, pytest.mark.filterwarnings(SHORT_CHAINS)]
 SHORT = {"chains": 1, "draws": 60, "max_draws": 60, "tune": 60}
 MEAN, SD = np.array([1.0, 2.0]), np.array([0.1, 0.1])
 
@@ -118,7 +118,6 @@ def test_misstated_noise_is_measured(factor, cure):
     assert estimate == pytest.approx(0.03 * factor, rel=3 / np.sqrt(2 * 120))
 
 
-@pytest.mark.any_stack
 def test_one_misfit_seldom_gives_a_second_finding():
     extra = 0
     for seed in range(30):
@@ -188,7 +187,6 @@ def test_traces_with_little_or_no_X_are_checked_alike(thin_X):
     assert [outlier.entry for outlier in result.residuals.outliers] == [(7, 0)]
 
 
-@pytest.mark.any_stack
 @pytest.mark.parametrize(("n", "mean"), [(30, [0.52, 0.59]), (500, [0.52, 0.95])])
 def test_curvature_and_truncation_raise_few_alarms(n, mean):
     sd, results = [0.19, 0.25], []
@@ -207,7 +205,6 @@ def test_curvature_and_truncation_raise_few_alarms(n, mean):
     assert_few_alarms(results)
 
 
-@pytest.mark.any_stack
 @pytest.mark.parametrize("error", ["joint", "marginal"])
 def test_a_poor_emulator_is_not_taken_for_a_wrong_model(error):
     def wavy(x, d):
@@ -229,7 +226,6 @@ def test_a_poor_emulator_is_not_taken_for_a_wrong_model(error):
     assert objections(mean_only)
 
 
-@pytest.mark.any_stack
 def test_ten_thousand_rows():
     study = Lines(10_000)
     study.noise[1234] += 3

@@ -9,6 +9,8 @@ import pymc_inverse as pmi
 from benchmarks.responses import HONEST, SMOOTH, runs_of
 from pymc_inverse.emulator.screening import find_codes
 
+pytestmark = pytest.mark.any_stack
+
 EVIDENT = [-9999, -999.25, 99999, -1e30, 1e20, np.finfo(float).max, float(np.float32(9.99e30))]
 
 

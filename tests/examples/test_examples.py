@@ -36,6 +36,7 @@ def test_garonne_comparison_at_small_size(tmp_path):
     assert table.loc["LHD 60", "Q2"] > 0.9 and table.loc["default", "distance"] < 1
 
 
+@pytest.mark.any_stack
 def test_swmm_recovers_the_simulated_roughness(tmp_path):
     result = swmm.main(tmp_path, n_floods=8, budget=14)
     assert (result.runs["status"] == "done").all() and result.convergence.converged

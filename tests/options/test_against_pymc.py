@@ -108,6 +108,7 @@ def test_build_model_has_the_stock_logp():
     assert logps[0] == pytest.approx(logps[1], abs=1e-6)
 
 
+@pytest.mark.any_stack
 def test_what_a_result_offers(together):
     table = together.summary().table
     assert {"shared[rate]", "effect[level: sex = m]", "relative_noise[y]"} <= set(table.index)

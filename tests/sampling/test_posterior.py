@@ -21,6 +21,8 @@ from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
 from tests.support import assert_same_posterior, curved, curved_problem, emulate, moments, reference
 
+pytestmark = pytest.mark.any_stack
+
 OPTIONS = {"random_seed": 1, "progressbar": False}
 
 
