@@ -1,6 +1,6 @@
 """Run the Python blocks of the README and of each page, in order, in an empty folder.
 
-A block that needs a cluster follows the line `<!-- not run -->`, and is only compiled.
+A block that needs a cluster, or minutes, follows the line `<!-- not run -->`: it is only compiled.
 """
 
 import contextlib
