@@ -94,7 +94,7 @@ ROWS = {
     "nearly_linear": (partial(plain, gentle, 15, 12, "marginal"), 100),
     "low_rank": (partial(plain, curved, 16, 40, "joint"), 100),
     "rough": (partial(plain, curved, 10, 12, "joint"), 100),
-    "together": (together, 200),
+    "together": (together, 100),
 }
 
 
