@@ -13,8 +13,8 @@ from .sampler import ROWS, figure
 from .timed import apart, beside_release
 
 WARM = ("warm_up",)
-SEEDS = range(3)
-# Ten inputs take minutes to converge, so that row has one dataset and a fixed length.
+SEEDS = range(2)
+# Ten inputs take minutes to converge, so that row has a fixed length.
 SHORT = {"draws": 150, "max_draws": 150}
 PYMC_ROWS = [
     ("river", 25, "marginal"),
@@ -70,7 +70,7 @@ def compiling(compute):
         pairs = beside_release(call, call, cold=True)
         return [first["seconds"] - second["seconds"] for first, second in pairs]
 
-    jobs = [("river", 25), ("paper_toy", 10)]
+    jobs = [("river", 25)]
     rows = [
         [name, figure(old), figure(new), figure(new / old)]
         for (name, _), (old, new) in run_jobs("compiling", measure, jobs, compute)
@@ -90,14 +90,14 @@ def in_pymc(compute):
 
 
 def against_release(compute):
-    def measure(*row):
-        calls = [("sample", *row, seed) for seed in SEEDS]
-        calls = [(*calls[0], None, SHORT)] if row[0] == "ten_inputs" else calls
-        return [side[1:] for side in beside_release(WARM, *calls)]
+    def measure(seed):
+        rows = [(*row, seed, None, SHORT if row[0] == "ten_inputs" else None) for row in ROWS]
+        return [side[1:] for side in beside_release(WARM, *(("sample", *row) for row in rows))]
 
+    found = [r for _, r in run_jobs("against_release", measure, [(s,) for s in SEEDS], compute)]
     rows = []
-    for row, sides in run_jobs("against_release", measure, ROWS, compute):
-        old, new = (np.array([speed(result) for result in side]) for side in sides)
+    for k, row in enumerate(ROWS if found else ()):
+        old, new = np.transpose([[speed(side[k]) for side in sides] for sides in found])
         ratios = ", ".join(map(figure, new / old))
         rows.append(
             [

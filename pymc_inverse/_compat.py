@@ -140,7 +140,7 @@ def make_trace(groups: Mapping[str, xr.Dataset]) -> Trace:
 def groups_of(trace: Trace) -> dict[str, xr.Dataset]:
     if isinstance(trace, xr.DataTree):
         return {str(name): node.to_dataset() for name, node in trace.children.items()}
-    if not hasattr(trace, "groups") or not hasattr(trace, "posterior"):
+    if not callable(getattr(trace, "groups", None)):
         raise TypeError(
             f"idata is a {type(trace).__name__}; pass the trace returned by pm.sample or "
             "pmi.sample, or result.idata."
