@@ -14,16 +14,17 @@ from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.target import Target
 from pymc_inverse.sampling.tuning.window import Window
 
-from . import problems
 from .common import CACHE
+from .suite import PROBLEMS, smooth
 
 
 def reference(name, seed):
     """Draws of (m, log sd) from four converged chains of at least 500 draws."""
     path = CACHE / "references" / f"{name}-{seed}.npy"
     if not path.exists():
-        problem, simulator = getattr(problems, name)(seed)
-        exact, settings = Study(problem, simulator), Settings(draws=500)
+        problem, simulator = PROBLEMS[name][0](seed)
+        exact = Study(problem, smooth(simulator))
+        settings = Settings(draws=500 if name == "garonne" else 1000)
         if name == "garonne":
             run = _Guided(Study(problem, _cubics(problem, simulator)), settings, seed)
             run.exact = Target(exact)

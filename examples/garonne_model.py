@@ -87,6 +87,22 @@ def water_levels(
     return _integrate(points.reshape(-1, 6), steps).reshape(*shape, 3)
 
 
+def uniform_levels(x: ArrayLike, d: ArrayLike) -> NDArray[np.float64]:
+    """A coarse model for `low_fidelity=`: uniform flow in each reach, with no backwater.
+
+    The section is taken to be wide, so that its walls add no friction. The arguments are those of
+    `water_levels`.
+    """
+    x, d = np.asarray(x, dtype=float), np.asarray(d, dtype=float)
+    low, high = np.zeros(3), np.full(3, 40.0)
+    for _ in range(45):
+        depth = (low + high) / 2
+        plain = x[..., :1] * FLOODPLAIN_WIDTH * np.maximum(depth - BANK_HEIGHT, 0) ** (5 / 3)
+        short = (x[..., 1:] * BED_WIDTH * depth ** (5 / 3) + plain) * math.sqrt(SLOPE) < d
+        low, high = np.where(short, depth, low), np.where(short, high, depth)
+    return OUTLET_BED_LEVEL + SLOPE * np.cumsum(REACH_LENGTHS[::-1])[::-1] + depth
+
+
 def simulate(
     n: int, random_seed: int | np.random.Generator | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:

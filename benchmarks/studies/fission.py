@@ -57,8 +57,9 @@ def stock_trace(problem, emulators):
 
     predictors, prior = [one.predictor_ for one in emulators.values()], problem.prior
     assert len({one.design.shape for one in predictors}) == 1
-    offset, stretch, design, _, _, inverse, variance, weights, whiten = (
-        np.array(arrays) for arrays in zip(*predictors, strict=True)
+    names = "offset", "stretch", "design", "inverse_length", "variance", "weights", "whiten"
+    offset, stretch, design, inverse, variance, weights, whiten = (
+        np.array([getattr(one, name) for one in predictors]) for name in names
     )
     (low, high), (nodes, masses) = problem.input_box, np.polynomial.legendre.leggauss(24)
     with pm.Model() as model:

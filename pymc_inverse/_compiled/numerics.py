@@ -28,7 +28,7 @@ def padded(size: int) -> int:
 
 @inlined
 def exp_negative(x: Any) -> Any:
-    """exp(x) for lanes x <= 0, to 1e-13 and floored at exp(-700)."""
+    """exp(x) for lanes x < 700, to 1e-13 and floored at exp(-700)."""
     x = if_less(-700.0, x, x, -700.0)
     power, scale = split_power(x * 1.4426950408889634)
     r = x - power * 0.6931471805599453

@@ -20,7 +20,7 @@ from ..design.criteria.context import Criterion
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
-from ..emulator.matching import for_problem
+from ..emulator.matching import default_emulator, for_problem
 from ..emulator.response import Simulator
 from ..emulator.study import is_joint
 from ..problem import InverseProblem, check_problem
@@ -29,15 +29,16 @@ from ..results.result import Result
 from ..sampling.moves.paper import check_paper
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
+from .choosing import choose
 from .loop import spend
-from .manifest import initial_designs, open_manifest
+from .low_fidelity import LowFidelity
+from .manifest import open_manifest
 from .matching import reconcile
 from .outcome import conclude
 from .own_model import ModelBuilder, OwnModel, check_settings
 from .planning import Planner
-from .record import Record, by_part, n_good, part_of, points_of, revisions_table, runs_table, spent
+from .record import Record, by_part, n_good, points_of, revisions_table, runs_table, spent
 from .revisions import corrected, find_runs, withdrawn
-from .rounding import Rounding
 from .runner import Runner
 from .store import Store
 
@@ -58,12 +59,19 @@ class Campaign:
         2 (q + q2) + 1, or q + q2 + 1 for curves, but at most half the budget. It is fixed when the
         first point is chosen. With experiments, it is that of each.
     emulator : Kriging, optional
-        A template, whose settings every fit uses; by default `Kriging(nugget="auto")`.
+        A template, whose settings every fit uses; by default
+        `Kriging("auto", nugget="auto", transforms=True, n_starts=1)`.
     emulator_error : {"joint", "marginal"}
         For the final posterior; see `build_model`.
     model : callable, optional
         model(problem, emulator) returns your own `pm.Model` around one `Measurements`, whose
         `emulator_error` then counts. It steers the runs and gives the posterior.
+    low_fidelity : callable, optional
+        A cheap, rough version of the simulator, called as that is. It is run first, and emulated;
+        it then places the first runs, and is a trend as far as they bear it out. Its runs are
+        kept in the directory's folder `low_fidelity`, and used whenever they are there.
+    low_fidelity_budget : int, optional
+        Its runs in all; by default 20 (q + q2), but at most 160, for each experiment.
     random_seed : int or Generator, optional
         By default the seed that the directory was created with.
     """
@@ -78,6 +86,8 @@ class Campaign:
         emulator: Kriging | None = None,
         emulator_error: str = "joint",
         model: ModelBuilder | None = None,
+        low_fidelity: Simulator | Mapping[Any, Simulator] | None = None,
+        low_fidelity_budget: int | None = None,
         random_seed: Seed = None,
     ) -> None:
         check_problem(problem)
@@ -87,7 +97,7 @@ class Campaign:
             raise TypeError(
                 f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template."
             )
-        template = for_problem(problem, emulator or Kriging(nugget="auto"))
+        template = for_problem(problem, emulator or default_emulator())
         if not isinstance(random_seed, np.random.Generator | None):
             seed = count(random_seed, "random_seed", 0)
         else:
@@ -111,6 +121,7 @@ class Campaign:
         )
         stored = self._store.manifest["seed"]
         self._planner = replace(planner, seed=stored) if random_seed is None else planner
+        self._coarse = LowFidelity(low_fidelity, low_fidelity_budget, self._planner, self._store)
 
     def __copy__(self) -> "Campaign":
         """Without a directory, the copy's runs are its own from here on."""
@@ -123,6 +134,11 @@ class Campaign:
         """Every run so far, pending and failed ones too, as in `Result.runs`."""
         self._store.load()
         return runs_table(self._planner.judged(self._store.records), self.problem)
+
+    @property
+    def low_fidelity_runs(self) -> pd.DataFrame:
+        """Those of the coarse model, like `runs`."""
+        return runs_table(self._coarse.records(), self.problem)
 
     @property
     def revisions(self) -> pd.DataFrame:
@@ -138,8 +154,9 @@ class Campaign:
         n_points = count(n_points, "n_points")
         chosen: list[Record] = []
         with self._store.writing():
+            self._guide(progress_bar(False))
             while len(chosen) < n_points:
-                chosen += self._choose(n_points - len(chosen))
+                chosen += choose(self._store, self._planner, self._n_initial, n_points - len(chosen))
         return points_table(self.problem, [r.experiment for r in chosen], [r.point for r in chosen])
 
     def tell(
@@ -280,17 +297,17 @@ class Campaign:
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
                 )
+            self._guide(progress, executor, n_workers)
             with runner:
                 limit = budget - n_verification
-                choose = partial(
-                    self._choose, budget=limit, roundings=runner.roundings, tolerance=tolerance
-                )
-                spend(runner, choose, self._planner.judged, limit, retries, progress)
+                options = {"budget": limit, "roundings": runner.roundings, "tolerance": tolerance}
+                chooser = partial(choose, self._store, self._planner, self._n_initial, **options)
+                spend(runner, chooser, self._planner.judged, limit, retries, progress)
                 records = self._store.records
                 wanted = n_verification - sum(r.origin == "verification" for r in records)
                 limit = min(budget, spent(records) + wanted)
-                choose = partial(choose, verify=True)
-                spend(runner, choose, self._planner.judged, limit, retries, progress)
+                chooser = partial(chooser, verify=True)
+                spend(runner, chooser, self._planner.judged, limit, retries, progress)
             if waiting := len(points_of(self._store.records, "pending", self.problem)):
                 warnings.warn(
                     f"{waiting} asked points are still pending. They count against the budget and "
@@ -305,6 +322,7 @@ class Campaign:
         """Fit the emulator to the good runs, sample until converged, and store the trace."""
         settings = self._settings(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
+            self._guide(progress)
             return self._result(settings, progress)
 
     def _settings(self, sample_kwargs: Mapping[str, Any] | None) -> Settings:
@@ -315,38 +333,10 @@ class Campaign:
             check_paper(self.problem, is_joint(self._emulator_error))
         return settings
 
-    def _choose(
-        self,
-        size: int,
-        budget: int | None = None,
-        roundings: Sequence[Rounding] = (),
-        **options: Any,
-    ) -> list[Record]:
-        """Record up to `size` new pending runs, which `run` manages if there is a budget."""
-        store, planner, problem = self._store, self._planner, self.problem
-
-        def design(e: int) -> list[list[float]]:
-            told = n_good(by_part(planner.judged(store.records), problem)[e])
-            return planner.initial(
-                e, (self._n_initial or planner.default_initial(e, budget)) - told
-            )
-
-        records = store.records
-        chosen = planner.choose(records, initial_designs(store, problem, design), size, **options)
-        for k, record in enumerate(chosen if roundings else []):
-            e = part_of(record, problem) or 0
-            placed = roundings[e].place(record, by_part(records + chosen[:k], problem)[e])
-            if placed is None:
-                del chosen[k:]
-                break
-            if placed.prediction is not None and placed.point != placed.asked:
-                round = planner.steer(planner.judged(records))
-                placed = replace(placed, prediction=round.prediction(placed))
-            chosen[k] = placed
-        chosen = [replace(record, managed=budget is not None) for record in chosen]
-        for record in chosen:
-            store.save(record)
-        return chosen
+    def _guide(self, progress: Progress, executor: Any = None, n_workers: int | None = None) -> None:
+        """Make any coarse runs that are due, and plan with them from here on."""
+        self._coarse.run(progress, executor, n_workers)
+        self._planner = self._coarse.guided()
 
     def _result(self, settings: Settings, progress: Progress) -> Result:
         records = self._store.records
@@ -371,6 +361,8 @@ def calibrate(
     emulator: Kriging | None = None,
     emulator_error: str = "joint",
     model: ModelBuilder | None = None,
+    low_fidelity: Simulator | Mapping[Any, Simulator] | None = None,
+    low_fidelity_budget: int | None = None,
     directory: str | os.PathLike | None = None,
     random_seed: Seed = None,
     **run_options: Any,
@@ -397,6 +389,8 @@ def calibrate(
         emulator=emulator,
         emulator_error=emulator_error,
         model=model,
+        low_fidelity=low_fidelity,
+        low_fidelity_budget=low_fidelity_budget,
         random_seed=random_seed,
     )
     return campaign.run(simulator, budget=budget, **run_options)

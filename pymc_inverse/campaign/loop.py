@@ -24,6 +24,7 @@ def spend(
     budget: int,
     retries: int,
     progress: Progress,
+    title: str = "Running",
 ) -> None:
     """Keep the workers busy until the budget is spent or `choose` has nothing more to offer."""
     store, problem, choosing = runner.store, runner.problem, True
@@ -33,7 +34,7 @@ def spend(
     ready = [r for own in parts for r in own if r.managed and r.status == "pending"]
     # If nothing has ever worked, the fault was probably not in the points.
     mended = {r.id for own in parts if not n_good(own) for r in own}
-    task = progress.add_task("Running", total=budget)
+    task = progress.add_task(title, total=budget)
 
     def next_runs(size: int) -> list[Record]:
         for record in store.records:

@@ -45,19 +45,19 @@ class OwnModel:
     The first is built here, on made-up runs, so that a mistake in it costs no real one.
     """
 
-    def __init__(self, problem: InverseProblem, build: Any, template: Kriging) -> None:
+    def __init__(self, problem: InverseProblem, build: Any, template: Kriging, coarse: bool = False) -> None:
         if not callable(build) or isinstance(build, pm.Model):
             raise TypeError(
                 f"model is a {type(build).__name__}; pass a function (problem, emulator) that "
                 "returns a pm.Model."
             )
-        self.problem, self.build, self.template = problem, build, template
-        self._live = Live([_made_up(part, template) for part in problem.parts])
+        self.problem, self.build, self.template, self.coarse = problem, build, template, coarse
+        self._live = Live([_made_up(part, template, coarse) for part in problem.parts])
         self._model, _ = self._built(self._live.emulators)
         self._compiled: tuple[Any, ...] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OwnModel, (self.problem, self.build, self.template)
+        return OwnModel, (self.problem, self.build, self.template, self.coarse)
 
     def steer(self, emulators: Sequence[Kriging], rng: np.random.Generator) -> Trace:
         """Short chains of what the criteria and the accuracy estimate read."""
@@ -170,13 +170,13 @@ def _wall(X: Any, low: np.ndarray, high: np.ndarray) -> Any:
     return -(outside**2).sum() / 2
 
 
-def _made_up(problem: InverseProblem, template: Kriging) -> Kriging:
+def _made_up(problem: InverseProblem, template: Kriging, coarse: bool) -> Kriging:
     size = 2 * (problem.lower.size + 2) ** (2 if template.trend == "quadratic" else 1)
     points, rng = maximin_lhd(problem, size, random_seed=0), np.random.default_rng(0)
     runs = np.nanmean(problem.observed) + rng.standard_normal((size, np.prod(problem.run_shape)))
-    return fitted(
-        problem, for_problem(problem, template).set_params(failure_codes=()), points, runs
-    )
+    template = for_problem(problem, template).set_params(failure_codes=())
+    emulator = fitted(problem, template, points, runs)
+    return fitted(problem, template, points, runs[::-1], emulator) if coarse else emulator
 
 
 def _own_parameters(model: pm.Model, n_cases: int) -> list[str]:

@@ -14,6 +14,7 @@ from ..design.criteria.context import Criterion
 from ..design.failures import success_chance
 from ..design.lhd import maximin_lhd
 from ..design.proposal import MIN_GAP, Search
+from ..design.spread import spread_design
 from ..emulator.fitting import terms_of
 from ..problem.runs import label_of
 from .record import Record, by_part, points_of, rounds_of
@@ -23,6 +24,9 @@ from .steering import Fitter, Round
 ROUND_SHARE = 1 / 3
 # What an experiment's gain is multiplied by for each of its runs that the posterior has not seen.
 STALE = 0.1
+# The draws of a coarse model's posterior that place a design.
+N_ROUGH = 1000
+EACH = 2
 
 Design = list[list[float]]
 
@@ -49,21 +53,28 @@ class Planner(Fitter):
         parts = self.problem.parts
         return max(len(terms_of(self.template.trend, p.upper > p.lower)) for p in parts) + 2
 
+    def can_fit(self, records: list[Record]) -> bool:
+        return min(map(n_points, by_part(records, self.problem))) >= self.min_runs
+
     def default_initial(self, e: int, budget: int | None) -> int:
         parts = self.problem.parts
         share = None if budget is None else budget // len(parts)
         if self.criterion is None and share is not None:
             return share
         # A curve says far more than a point does about where the inputs lie.
-        each = 2 if self.problem.along is None else 1
+        each = EACH if self.problem.along is None and self.coarse is None else 1
         size = each * int((parts[e].upper > parts[e].lower).sum()) + 1
         return max(size if share is None else min(size, share // 2), self.min_runs)
 
     def initial(self, e: int, size: int) -> Design:
         if size <= 0:
             return []
-        part = self.problem.parts[e]
-        return maximin_lhd(part, size, random_seed=self.rng("initial", e)).tolist()
+        rng = self.rng("initial", e)
+        if self.criterion is None:
+            return maximin_lhd(self.problem.parts[e], size, random_seed=rng).tolist()
+        coarse = self.coarse
+        rough = None if coarse is None else coarse.round().draws.natural_points(N_ROUGH, rng, e)
+        return spread_design(self.problem, e, size, rng, rough).tolist()
 
     def choose(
         self,
@@ -119,8 +130,7 @@ class Planner(Fitter):
         if stride < 2 or len(good) < first:
             return records
         earlier = records[: good[len(good) - 1 - (len(good) - first) % stride] + 1]
-        enough = min(map(n_points, by_part(earlier, self.problem))) >= self.min_runs
-        return earlier if enough else records
+        return earlier if self.can_fit(earlier) else records
 
     def _adaptive(self, records: list[Record], round: Round) -> list[Record]:
         offers = []

@@ -45,8 +45,17 @@ class Round:
     def prediction(self, record: Record) -> dict[str, list[float]]:
         emulator = self.draws.study.emulators[part_of(record, self.draws.problem) or 0]
         mean, sd = (v.ravel() for v in emulator.predict([record.point], return_std=True))
-        floor = emulator.nugget_ + JITTER * emulator.variance_ + (1e-12 * np.abs(mean).max()) ** 2
+        floor = (emulator.nugget_ + JITTER * emulator.variance_) * emulator.gain(mean) ** 2
+        floor += (1e-12 * np.abs(mean).max()) ** 2
         return {"mean": mean.tolist(), "sd": np.sqrt(sd**2 + floor).tolist()}
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """What a coarse model's runs say: each experiment's emulator, and on demand their posterior."""
+
+    emulators: tuple[Kriging, ...]
+    round: Callable[[], Round]
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class Fitter:
     template: Kriging
     seed: int
     model: OwnModel | None
+    coarse: Coarse | None = field(default=None, kw_only=True)
     _kept: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
 
     def rng(self, stream: str, *index: int) -> np.random.Generator:
@@ -105,7 +115,8 @@ class Fitter:
         part = self.problem.parts[e]
         template = for_problem(part, self.template).set_params(failure_codes=())
         outputs = np.array([record.outputs for record in good])
-        return fitted(part, template, points_of(good, "done", part), outputs)
+        coarse = None if self.coarse is None else self.coarse.emulators[e]
+        return fitted(part, template, points_of(good, "done", part), outputs, coarse)
 
     def steer(self, records: list[Record]) -> Round:
         """Fit to `judged` records and sample briefly, from where the last round's chains ended."""

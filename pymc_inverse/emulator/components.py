@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
-from .._compiled.numerics import padded
-from .predictor import Predictor, features
+from .predictor import Predictor
 
 # What the discarded components may add to one curve's χ², on average over the runs.
 NEGLIGIBLE = 0.002
@@ -37,8 +36,12 @@ class Components:
         weights: np.ndarray,
         precision: np.ndarray,
         variance: np.ndarray,
+        doubt: np.ndarray,
     ) -> "Components":
-        """From the `runs` (J, G, N), their kriging `weights` and the data's `precision` (J, G)."""
+        """From the `runs` (J, G, N), their kriging `weights` and the data's `precision` (J, G).
+
+        `variance` serves if G is 1. Otherwise each kernel's `doubt` multiplies what the runs show.
+        """
         size, width, n_runs = runs.shape
         if width == 1:
             nothing = np.zeros((size, 1))
@@ -55,6 +58,7 @@ class Components:
         coefficients, sd, loadings = (
             np.array([_padded(part[k], most) for part in parts]) for k in range(3)
         )
+        sd *= np.sqrt(doubt)[:, None]
         return cls(kernels, coefficients, sd, loadings, centre, np.array([p[3] for p in parts]))
 
     @property
@@ -89,12 +93,13 @@ def _principal(
 
 def _contrasts(kernels: Predictor, j: int, alpha: np.ndarray) -> np.ndarray:
     """Combinations of the runs, (N - T, K), that the model makes independent and alike."""
-    n_runs, n_terms = alpha.shape[1], len(kernels.terms)
-    root = kernels.whiten[j, :n_runs, :n_runs]
-    z = np.pad(kernels.design, ((0, 0), (0, padded(n_runs) - n_runs)))
-    trend = root @ features(kernels, j, z)[1][n_runs:, :n_runs].T
-    white = linalg.solve_triangular(root.T, alpha.T)
-    return np.linalg.qr(trend, mode="complete")[0][:, n_terms:].T @ white
+    n_runs, whiten = alpha.shape[1], kernels.whiten[j]
+    n_free = int((kernels.terms[:, 0] < kernels.stretch.size).sum())  # a coarse model's are shrunk
+    root = whiten[:n_runs, :n_runs]
+    trend, white = (linalg.solve_triangular(root.T, v.T) for v in (whiten[n_runs:, :n_runs], alpha))
+    rest = np.linalg.qr(trend[:, :n_free], mode="complete")[0][:, n_free:].T
+    cov = (1 + 1e-9) * np.eye(len(rest)) - rest @ trend @ (rest @ trend).T
+    return linalg.solve_triangular(np.linalg.cholesky(cov), rest @ white, lower=True)
 
 
 def _error_axes(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

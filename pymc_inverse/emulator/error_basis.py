@@ -14,7 +14,7 @@ from scipy import linalg
 from .fitting import JITTER
 from .gradients import weighted_features
 from .mapped import Field, Mapped
-from .predictor import Predictor, coordinates, expand, features
+from .predictor import Predictor, coordinates, expand, features, mean_of, with_weights
 from .response import Emulated
 
 
@@ -29,13 +29,13 @@ class ErrorBasis:
         z, place = coordinates(predictor, pivots), np.full(rank, n_runs)
         weights = np.insert(predictor.weights, place, 0.0, axis=1)
         design = np.hstack([predictor.design, z[:, :rank]])
-        extended = predictor._replace(design=design, weights=weights)
+        extended = with_weights(predictor, weights, design=design)
         own = np.eye(rank, weights.shape[1], n_runs)
         whitens, coefficients = [], []
         for j, variance in enumerate(predictor.variance):
             runs, trend = np.split(np.insert(predictor.whiten[j], place, 0.0, axis=1), [n_runs])
-            u_runs, u_trend = np.split(expand(predictor, j, z)[1][:, :rank], [n_runs])
-            among = features(extended, j, z)[1][n_runs : n_runs + rank, :rank]
+            u_runs, u_trend = np.split(expand(predictor, j, z)[1][:-1, :rank], [n_runs])
+            among = features(extended, j, z)[0][n_runs : n_runs + rank, :rank]
             # The covariance given the runs: with the trend known, and then with its uncertainty.
             known, rows = among - u_runs.T @ u_runs, own - u_runs.T @ runs
             known += (JITTER + 2 * max(-linalg.eigvalsh(known)[0], 0)) * np.eye(rank)
@@ -53,12 +53,16 @@ class ErrorBasis:
     def given(self, weights: np.ndarray) -> Predictor:
         """The emulator if its error has these weights, (p, r)."""
         shift = (weights[:, None] @ self.coefficients)[:, 0]
-        return self.extended._replace(weights=self.extended.weights + shift)
+        return self.extended._replace(error=shift)
 
     def columns_at(self, points: np.ndarray) -> np.ndarray:
         """The functions' values, (p, r, B)."""
         z = coordinates(self.extended, points)
-        each = [own @ features(self.extended, j, z)[1] for j, own in enumerate(self.coefficients)]
+        each, gain = [], np.empty(z.shape[1])
+        for j, own in enumerate(self.coefficients):
+            phi = features(self.extended, j, z)[0]
+            mean_of(self.extended, j, phi, gain)
+            each.append(own @ phi * gain)
         return np.array(each)[..., : len(points)]
 
     # The sampler's interface, which `CurveBasis` shares.

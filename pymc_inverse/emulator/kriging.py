@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +14,17 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
 from ..problem.scales import Scale, parse_scale, to_working
+from .assembly import assemble, with_kernels
+from .bends import LEAST_BEND, bent_output, unbent_output
+from .coarse import as_terms, values_of
 from .codes import stated_codes
 from .components import Components
-from .fitting import TRENDS, estimate, left_out_precision, solve, terms_of, trend_matrix
+from .evidence import Evidence
+from .fitting import TRENDS, left_out_precision, solve, terms_of, trend_matrix
 from .kernels import KERNELS
 from .labels import for_sklearn, in_fitted_order, read_runs
-from .predictor import Predictor, coordinates, covariance, features, moments
+from .learning import estimate, kinds_of
+from .predictor import Predictor, coordinates, covariance, features, moments, with_weights
 from .training import MAX_SEPARATE, clusters, merged, without_codes
 
 MAX_RUNS = 3000
@@ -29,8 +35,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    kernel : {"matern52", "matern32", "squared_exponential"}
-        The correlation function, with a length scale per column.
+    kernel : {"matern52", "matern32", "squared_exponential", "auto"}
+        The correlation function, with a length scale per column. With "auto", the runs choose.
     trend : {"constant", "linear", "quadratic"}
         It needs more runs than it has terms.
     method : {"reml", "ml"}
@@ -38,8 +44,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         maximum likelihood.
     nugget : bool or "auto"
         Fit a noise term, for solvers whose output is rough. Predictions are of the smooth part.
-        "auto" fits one where the runs clearly call for it, and then discounts outlying runs;
-        a campaign without an `emulator` does that.
+        "auto" fits one where the runs clearly call for it, and then discounts outlying runs.
     n_starts : int
         Starting points of the optimiser. They are fixed, so a fit is deterministic.
     length_scale : (Q,) array, optional
@@ -55,6 +60,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     pooled : "auto" or bool
         Let the points of a curve, or all the columns of a table, share one kernel, so that a few
         principal components stand for them. "auto" does so for curves and beyond 24 outputs.
+    transforms : bool or "inputs"
+        Learn a monotone transform of each column and of each output, and a rotated metric, and
+        widen the error by their uncertainty. Pooled outputs are not transformed.
 
     Attributes
     ----------
@@ -64,9 +72,12 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The labels of the columns of `y`, which are matched to a problem's outputs.
     scales_ : tuple
         The scale of every column.
+    low_fidelity_ : Kriging or None
+        As given to `fit`.
     length_scale_ : (p, Q) array
     variance_, nugget_ : (p,) arrays
-        The variance of the process and of the solver's noise, in squared output units.
+        The variance of the process and of the solver's noise, in squared output units. Those of a
+        transformed output hold at the runs' mean.
     """
 
     def __init__(
@@ -82,6 +93,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         scales: Sequence[Scale] | None = None,
         failure_codes: str | Sequence[float] = "auto",
         pooled: bool | str = "auto",
+        transforms: bool | str = False,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -93,12 +105,20 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.scales = scales
         self.failure_codes = failure_codes
         self.pooled = pooled
+        self.transforms = transforms
 
-    def fit(self, X: ArrayLike, y: ArrayLike, output_weight: ArrayLike | None = None) -> "Kriging":
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        output_weight: ArrayLike | None = None,
+        low_fidelity: "Kriging | None" = None,
+    ) -> "Kriging":
         """Fit to runs at the points `X`, (N, Q), with outputs `y`: (N,), (N, p) or (N, grid, p).
 
         `output_weight`, shaped like one run, says how much each value counts in a pooled fit. A
-        problem sets it from its noise, and from where its data are.
+        problem sets it from its noise, and from where its data are. `low_fidelity` is a fitted
+        emulator of a coarse model, whose outputs join the trend as far as the runs bear them out.
         """
         X, y, self.output_names_in_ = read_runs(X, y)
         shape: tuple[int, ...] = () if y is None else np.asarray(y).shape[1:]
@@ -124,6 +144,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._offset = (box.min(axis=0) + box.max(axis=0)) / 2
         self._stretch = 1 / np.where(width > 0, width, np.where(box[0], np.abs(box[0]), 1.0))
         self._keep_runs(points, outputs, rough=self.nugget)
+        self.low_fidelity_ = low_fidelity
+        self._coarse = None if low_fidelity is None else as_terms(low_fidelity, self._scales)
 
         z = self._coordinates(self.X_train_)
         terms = terms_of(self.trend, np.ptp(z, axis=1) > 0)
@@ -154,13 +176,17 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             cov = covariance(self.kernels_, points, points).transpose(1, 2, 0)
             cov = (cov + cov.transpose(1, 0, 2))[..., self._kernel_of] * self.variance_ / 2
+            cov *= self.gain(mean) * self.gain(mean)[:, None]
             return self._shaped(mean), self._shaped(cov)
         if return_std:
             return self._shaped(mean), self._shaped(np.sqrt(variance))
         return self._shaped(mean)
 
     def with_runs(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
-        """A copy that also knows the runs (`X`, `y`), with the same hyperparameters."""
+        """A copy that also knows the runs (`X`, `y`), with the same hyperparameters.
+
+        Only an output beyond the reach of a learned transform has them fitted again.
+        """
         check_is_fitted(self)
         X = in_fitted_order(X, getattr(self, "feature_names_in_", None), "X")
         y = in_fitted_order(y, self.output_names_in_, "y")
@@ -177,6 +203,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         new._keep_runs(
             *without_codes(points, outputs, self.failure_codes), rough=bool(self.nugget_.any())
         )
+        if self.gain(new.y_train_).min() < 1e-13:
+            new._estimate(new._coordinates(new.X_train_), self.output_weight_)
         new._solve()
         return new
 
@@ -188,8 +216,15 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         n = len(self.X_train_)
         precision = left_out_precision(self._predictor.whiten, n).T[:, self._kernel_of]
-        mean = self.y_train_ - self._predictor.weights[:, :n].T / precision
-        return self._shaped(mean), self._shaped(np.sqrt(self.variance_ / precision))
+        errors, bend = self.weights_[:, :n].T / precision, self._bends
+        latent = bent_output(self.y_train_ - self._centre, bend) - errors
+        mean, gain = unbent_output(latent, bend)
+        sd = gain * np.sqrt(self.variance_ / precision)
+        return self._shaped(self._centre + mean), self._shaped(sd)
+
+    def gain(self, outputs: np.ndarray) -> np.ndarray:
+        """What the learned transforms multiply an error by at these flat outputs; often 1."""
+        return 1 + self._bends * (outputs - self._centre)
 
     def q2(self) -> float:
         """The predictivity 1 - PRESS / (sum of squares), by leave-one-out over all outputs."""
@@ -209,37 +244,41 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @cached_property
     def predictor_(self) -> Predictor:
         """With a kernel for each value of a run, which is large if they are pooled."""
-        own, each = self._predictor, self._kernel_of
-        return own._replace(
-            kind=own.kind[each], inverse_length=own.inverse_length[each], whiten=own.whiten[each]
-        )
+        return with_kernels(self._predictor, self._kernel_of)
+
+    @property
+    def weights_(self) -> np.ndarray:
+        return self._predictor.weights
 
     @property
     def kernels_(self) -> Predictor:
-        """An output for each kernel, of variance 1 and mean 0."""
+        """An output for each kernel, of variance 1 and mean 0, and with no bend."""
         size, n_features = self._predictor.whiten.shape[:2]
-        return self._predictor._replace(
-            variance=np.ones(size), weights=np.zeros((size, n_features))
-        )
+        unit = {"variance": np.ones(size), "bend": np.zeros((size, 2))}
+        return with_weights(self._predictor, np.zeros((size, n_features)), **unit)
+
+    @property
+    def is_linear_(self) -> bool:
+        """Whether no output is transformed, as `components_` needs."""
+        return not self._bends.any()
 
     @cached_property
     def components_(self) -> Components:
-        values = self.y_train_.T, self._predictor.weights, self.output_weight_
-        size = len(self._hyper)
+        values, size = (self.y_train_.T, self.weights_, self.output_weight_), len(self._hyper)
         runs, weights, precision = (np.array([v[j::size] for j in range(size)]) for v in values)
-        return Components.of(self.kernels_, runs, weights, precision, self.variance_)
+        doubt = np.array([hyper.doubt for hyper in self._hyper])
+        return Components.of(self.kernels_, runs, weights, precision, self.variance_, doubt)
 
     def check_parameters(self, width: int) -> None:
-        choice(self.kernel, "kernel", KERNELS)
+        choice(self.kernel, "kernel", (*KERNELS, "auto"))
         choice(self.trend, "trend", TRENDS)
         choice(self.method, "method", ("reml", "ml"))
         count(self.n_starts, "n_starts")
         stated_codes(self.failure_codes)
-        for name, value in (("nugget", self.nugget), ("pooled", self.pooled)):
-            if not isinstance(value, bool | np.bool_) and not (
-                type(value) is str and value == "auto"
-            ):
-                raise ValueError(f"{name}={value!r} is not valid; pass True, False or 'auto'.")
+        for name, word in (("nugget", "auto"), ("pooled", "auto"), ("transforms", "inputs")):
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_) and (type(value), value) != (str, word):
+                raise ValueError(f"{name}={value!r} is not valid; pass True, False or {word!r}.")
         lengths = 1.0 if self.length_scale is None else self.length_scale
         if as_positive(lengths, "length_scale").shape not in ((), (width,)):
             raise ValueError(f"length_scale={lengths!r} is not valid; pass 1 or {width} values.")
@@ -260,6 +299,16 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The kernel of each column of `y_train_`."""
         return np.arange(self.y_train_.shape[1]) % len(self._hyper)
 
+    @property
+    def _bends(self) -> np.ndarray:
+        return np.array([hyper.output_bend for hyper in self._hyper])[self._kernel_of]
+
+    def _trend(self, z: np.ndarray) -> np.ndarray:
+        own = trend_matrix(self._terms, z)
+        if self._coarse is None:
+            return own
+        return np.hstack([own, values_of(self._coarse, z.T / self._stretch + self._offset)])
+
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(*values.shape[:-1], *self.run_shape_)
 
@@ -270,7 +319,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernels, size = self.kernels_, len(self._hyper)
         z, mean = coordinates(kernels, points), np.empty((len(points), self.variance_.size))
         for j in range(size):
-            phi = features(kernels, j, z)[1][:, : len(points)]
+            phi = features(kernels, j, z)[0][:, : len(points)]
             mean[:, j::size] = phi.T @ self._predictor.weights[j::size].T
         return mean, moments(kernels, points)[1][:, self._kernel_of] * self.variance_
 
@@ -289,11 +338,11 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         length = (
             None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
         )
-        options: dict[str, Any] = {"kernel": self.kernel, "length": length}
-        options["restricted"] = self.method == "reml"
+        n_coarse = 0 if self._coarse is None else self._coarse.variance.size
+        options: dict[str, Any] = {"restricted": self.method == "reml" or n_coarse > 0, "length": length}
+        options |= {"trend": self._trend(z), "kernel": self.kernel, "warped": bool(self.transforms)}
         # A point with two different results is proof of roughness.
-        repeats = self.nugget == "auto" and len(clusters(z)[1]) < len(runs)
-        options |= {"nugget": repeats or self.nugget, "n_starts": self.n_starts}
+        nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(runs)) or self.nugget
         self._hyper, spreads = [], []
         # On small matrices, BLAS threads cost more than they gain.
         with threadpool_limits(1 if len(runs) < 500 else None, "blas"):
@@ -304,46 +353,51 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 spreads.append(max(np.linalg.norm(y) / np.sqrt(len(y)), least))
                 # Only the runs' inner products matter, so a long curve costs no more.
                 y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
-                self._hyper.append(estimate(z, y / spreads[-1], self._terms, **options))
+                # A coarse model's terms come in the order of its kernels.
+                groups = tuple(int(k * size // n_coarse != j) for k in range(n_coarse))
+                evidence = Evidence(z, y / spreads[-1], groups=groups, **options)
+                bent = self.transforms in (True,) and size == width and not is_curve
+                kinds = kinds_of(evidence, -self._centre[j] / spreads[-1] if bent else None)
+                hyper = estimate(kinds, self._trend, nugget, self.n_starts)
+                bend = hyper.output_bend * (abs(hyper.output_bend) > LEAST_BEND) / spreads[-1]
+                self._hyper.append(replace(hyper, output_bend=bend))
         each = [self._hyper[j] for j in self._kernel_of]
         self.length_scale_ = np.array([hyper.length for hyper in each]) / self._stretch
         self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * np.square(spreads)
         if self.pooled_:
             weights, y = self._systems()[0][:, : len(runs)], runs - self._centre
-            dof = len(runs) - (self.method == "reml") * len(self._terms)
-            self.variance_ = np.einsum("cn,nc->c", weights, y).clip(1e-200) / dof
+            self.variance_ = np.einsum("cn,nc->c", weights, y).clip(1e-200) / evidence.dof
         self.nugget_ = np.array([hyper.nugget for hyper in each]) * self.variance_
+        self.variance_ = self.variance_ * [hyper.doubt for hyper in each]
 
     def _keep_runs(self, points: np.ndarray, outputs: np.ndarray, rough: bool | str) -> None:
         self.X_train_, self.y_train_ = merged(points, self._coordinates(points), outputs, rough)
 
     def _systems(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights of each centred column, and each kernel's `whiten`."""
-        z, y, size = (
-            self._coordinates(self.X_train_),
-            self.y_train_ - self._centre,
-            len(self._hyper),
-        )
-        weights, whiten = np.empty((y.shape[1], len(y) + len(self._terms))), []
+        z, y = self._coordinates(self.X_train_), self.y_train_ - self._centre
+        trend, size = self._trend(z), len(self._hyper)
+        weights, whiten = np.empty((y.shape[1], sum(trend.shape))), []
         for j, hyper in enumerate(self._hyper):
-            own, matrix = solve(z, y[:, j::size], self._terms, hyper)
+            own, matrix = solve(z, y[:, j::size], trend, hyper)
             weights[j::size] = own.T
             whiten.append(matrix)
         return weights, np.array(whiten)
 
     def _solve(self) -> None:
         """If outputs are pooled, `_predictor` has fewer kernels than outputs, and cannot be run."""
-        weights, whiten = self._systems()
-        weights[:, len(self.X_train_)] += self._centre
-        self._predictor = Predictor(
+        (weights, whiten), bends = self._systems(), self._bends
+        weights[:, len(self.X_train_)] += np.where(bends, 0, self._centre)
+        self._predictor = assemble(
+            self._coordinates(self.X_train_),
+            self._terms,
+            self._hyper,
+            self._coarse,
+            weights,
             offset=self._offset,
             stretch=self._stretch,
-            design=self._coordinates(self.X_train_),
-            terms=self._terms,
-            kind=np.array([KERNELS.index(hyper.kernel) for hyper in self._hyper], dtype=np.int64),
-            inverse_length=np.array([1 / hyper.length for hyper in self._hyper]),
+            bend=np.column_stack([bends, np.where(bends, self._centre, 0)]),
             variance=self.variance_,
-            weights=weights,
             whiten=whiten,
         )
         for derived in ("predictor_", "components_"):
@@ -351,9 +405,12 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1.0 pickled fewer attributes."""
-        defaults: dict[str, Any] = {"failure_codes": "auto", "pooled": False}
-        if "_flat" in state:
+        released = "_flat" in state
+        if released:
             width = state["y_train_"].shape[1]
-            defaults |= {"run_shape_": () if state["_flat"] else (width,)}
-            defaults |= {"output_weight_": np.ones(width), "output_names_in_": None}
-        super().__setstate__(defaults | state)
+            state = state | {"run_shape_": () if state.pop("_flat") else (width,)}
+            state |= {"output_weight_": np.ones(width), "output_names_in_": None}
+            state |= {"low_fidelity_": None, "_coarse": None}
+        super().__setstate__({"failure_codes": "auto", "pooled": False, "transforms": False} | state)
+        if released:
+            self._solve()

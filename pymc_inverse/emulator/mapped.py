@@ -25,7 +25,7 @@ from .predictor import (
 
 
 class Field(NamedTuple):
-    """One experiment's K coefficients for each of its J kernels."""
+    """One experiment's K coefficients for each of its J kernels, which have no bend."""
 
     kernels: Predictor
     coefficients: np.ndarray  # (J, K, features)
@@ -120,8 +120,11 @@ def _add_output(
     variance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add to `mean` and multiply `variance`. Returns u and the kernel's slopes."""
-    _, phi, slope = features(kernels, j, z)
-    u, values = np.zeros(phi.shape), np.zeros((coefficients.shape[1], z.shape[1]))
+    phi, slope = features(kernels, j, z)
+    u = np.zeros((phi.shape[0] + 1, phi.shape[1]))
+    values = np.zeros((coefficients.shape[1], z.shape[1]))
+    for at in range(0, u.shape[1], LANES):
+        store(u, (phi.shape[0], at), splat(1.0))
     add_product(kernels.whiten[j], phi, 1.0, LOWER, u)
     add_product(coefficients[j], phi, 1.0, FULL, values)
     spread = variance_of(kernels, j, u)
@@ -178,7 +181,7 @@ def _add_slopes(
                     for h in range(stretch.size):
                         d_variance[at, j, entry, h] = variance[at, j, entry] * stretch[h]
             u, slope = _add_output(kernels, coefficients, j, z, own, site, mapping, mean, variance)
-            cotangent = np.zeros(u.shape)
+            cotangent = np.zeros((u.shape[0] - 1, u.shape[1]))
             add_product(kernels.whiten[j].T, signed(kernels, u), -2.0, UPPER, cotangent)
             widening = pull_back_features(kernels, j, z, slope, cotangent)
             for b in range(own.size):
@@ -186,7 +189,7 @@ def _add_slopes(
                     for h in range(stretch.size):
                         d_variance[own[b], j, entry, h] *= widening[h, b]
             for k in range(coefficients.shape[1]):
-                for a in range(u.shape[0]):
+                for a in range(cotangent.shape[0]):
                     for at in range(0, u.shape[1], LANES):
                         store(cotangent, (a, at), splat(coefficients[j, k, a]))
                 gradient = pull_back_features(kernels, j, z, slope, cotangent)

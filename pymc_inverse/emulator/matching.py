@@ -15,11 +15,18 @@ from .labels import places
 UNSEEN = 0.05
 
 
-def matched(problem: InverseProblem, emulator: Kriging, like: Kriging | None = None) -> Kriging:
+def default_emulator() -> Kriging:
+    """A campaign's. Its search starts from each kernel, so one start for each is enough."""
+    return Kriging("auto", nugget="auto", transforms=True, n_starts=1)
+
+
+def matched(
+    problem: InverseProblem, emulator: Kriging, like: Kriging | None = None, linear: bool = False
+) -> Kriging:
     """The emulator, checked against a problem without experiments, and refitted if it must be.
 
     That is if its scales, its outputs' order or their weights are not the problem's, or if it is
-    not `like` the emulator of another experiment.
+    not `like` the emulator of another experiment, or has transformed outputs but must be `linear`.
     """
     if not isinstance(emulator, Kriging):
         raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
@@ -57,18 +64,33 @@ def matched(problem: InverseProblem, emulator: Kriging, like: Kriging | None = N
         template = for_problem(problem, emulator)
     if like is not None and (like.scales_, like.pooled_) != (emulator.scales_, emulator.pooled_):
         template = clone(template).set_params(scales=like.scales_, pooled=like.pooled_)
+    if linear and not emulator.is_linear_:
+        template = clone(template).set_params(transforms="inputs")
     fits = template is emulator and order == sorted(order)
     if emulator.pooled_ or (problem.along is not None and len(problem.grid) > 1):
         fits &= emulator.pooled_ and _pooling(problem, emulator) is not False
         fits &= np.allclose(emulator.output_weight_, weights_of(problem), atol=0)
     if fits:
         return emulator
-    return fitted(problem, template, emulator.X_train_, runs.reshape(len(runs), -1, p)[..., order])
+    coarse = emulator.low_fidelity_
+    if coarse is not None and template.scales != emulator.scales:
+        again = clone(coarse).set_params(scales=template.scales, bounds=template.bounds)
+        outputs = coarse.y_train_.reshape(-1, *coarse.run_shape_)
+        coarse = again.fit(coarse.X_train_, outputs, coarse.output_weight_)
+    runs = runs.reshape(len(runs), -1, p)[..., order]
+    return fitted(problem, template, emulator.X_train_, runs, coarse)
 
 
-def fitted(problem: InverseProblem, template: Kriging, points: Any, runs: np.ndarray) -> Kriging:
+def fitted(
+    problem: InverseProblem,
+    template: Kriging,
+    points: Any,
+    runs: np.ndarray,
+    low_fidelity: Kriging | None = None,
+) -> Kriging:
     emulator = clone(template).set_params(pooled=_pooling(problem, template))
-    return emulator.fit(points, runs.reshape(len(runs), *problem.run_shape), weights_of(problem))
+    runs = runs.reshape(len(runs), *problem.run_shape)
+    return emulator.fit(points, runs, weights_of(problem), low_fidelity)
 
 
 def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
@@ -83,6 +105,8 @@ def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
     scales[len(problem.input_names) : len(problem.input_names) + len(stated)] = stated
     box = np.column_stack([problem.lower, problem.upper]).tolist()
     pooled = _pooling(problem, template)
+    if template.transforms and not problem.is_plain:  # its rows are linear in the emulated values
+        template = clone(template).set_params(transforms="inputs")
     return clone(template).set_params(bounds=box, scales=tuple(scales), pooled=pooled)
 
 

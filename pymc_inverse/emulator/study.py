@@ -66,7 +66,8 @@ class Study:
     def _emulate(self, given: list[Any]) -> None:
         for e, (part, one) in enumerate(zip(self.problem.parts, given, strict=True)):
             with naming_experiment(self.problem, e):
-                self.emulators += (matched(part, one, *self.emulators[:1]),)
+                like = self.emulators[0] if e else None
+                self.emulators += (matched(part, one, like, self.by_segment),)
         first = self.emulators[0]
         self.space = replace(self.problem.space, scales=first.scales_)
         self.by_segment |= first.pooled_

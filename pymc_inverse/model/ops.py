@@ -21,6 +21,8 @@ from ..emulator.predictor import Predictor, covariance, moments
 from ..problem.scales import column_to_working
 from .live import tensor_of
 
+N_ARRAYS, WHITEN = Predictor._fields.index("coarse"), Predictor._fields.index("whiten")
+
 
 class KrigingOp:
     """A fitted emulator as a differentiable PyTensor operation.
@@ -48,23 +50,35 @@ def predict(emulator: Kriging, points: Any, full_cov: bool) -> list[pt.TensorVar
     points, width = points.astype("float64"), emulator.n_features_in_
     # The predictor's arrays are inputs, so the compiled code does not depend on the runs.
     arrays = (
-        tensor_of(emulator, partial(_array, emulator, name), n_fixed=name == "whiten")
-        for name in Predictor._fields
+        tensor_of(emulator, partial(_array, emulator, k), n_fixed=k == WHITEN)
+        for k in range(N_ARRAYS * (1 if emulator.predictor_.coarse is None else 2))
     )
     return _Predict(full_cov)(pt.specify_shape(points, (None, width)), *arrays)
 
 
-def _array(emulator: Kriging, name: str) -> np.ndarray:
-    return getattr(emulator.predictor_, name)
+def _array(emulator: Kriging, k: int) -> np.ndarray:
+    own = emulator.predictor_
+    return own[k] if k < N_ARRAYS else own.coarse[k - N_ARRAYS]
+
+
+def _levels(arrays: Sequence) -> tuple[tuple, tuple | None]:
+    """The predictor's arrays, and its coarse one's."""
+    return tuple(arrays[:N_ARRAYS]), tuple(arrays[N_ARRAYS:]) or None
+
+
+@compiled
+def _level(arrays: Any, coarse: Any) -> Any:
+    """Constants arrive read-only, which Numba would compile the whole predictor again for."""
+    if arrays is None:
+        return None
+    a, b, c, d, e, f, g, h, i, j, k, m = arrays
+    first = a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy(), g.copy(), h.copy()
+    return Predictor(*first, i.copy(), j.copy(), k.copy(), m.copy(), coarse)
 
 
 @compiled
 def _writable(arrays: Any) -> Predictor:
-    """Constants arrive read-only, which Numba would compile the whole predictor again for."""
-    a, b, c, d, e, f, g, h, i = arrays
-    return Predictor(
-        a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy(), g.copy(), h.copy(), i.copy()
-    )
+    return _level(arrays[0], _level(arrays[1], None))
 
 
 @compiled
@@ -104,13 +118,13 @@ class _Predict(Op):
         self.full_cov = full_cov
 
     def make_node(self, points: Any, *arrays: Any) -> Apply:
-        size, p = points.type.shape[0], arrays[-1].type.shape[0]
+        size, p = points.type.shape[0], arrays[WHITEN].type.shape[0]
         shapes = (size, p), (p, size, size) if self.full_cov else (size, p)
         return Apply(self, [points, *arrays], [pt.tensor(dtype="float64", shape=s) for s in shapes])
 
     def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
         function = _covariance if self.full_cov else _variance
-        outputs[0][0], outputs[1][0] = function(inputs[0], tuple(inputs[1:]))
+        outputs[0][0], outputs[1][0] = function(inputs[0], _levels(inputs[1:]))
 
     def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         filled = [
@@ -136,18 +150,34 @@ class _PredictGradient(Op):
 
     def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
         function = _covariance_gradient if self.full_cov else _variance_gradient
-        outputs[0][0] = function(inputs[0], inputs[1], inputs[2], tuple(inputs[3:]))
+        outputs[0][0] = function(inputs[0], inputs[1], inputs[2], _levels(inputs[3:]))
 
 
 # Registered with no cache key, so PyTensor never stores a graph that holds them. A key would have
 # to change with every compiled source, or an upgrade would run the old machine code.
 @numba_funcify.register(_Predict)
-def _numba_predict(op: _Predict, **kwargs: Any) -> Callable:
-    function = _covariance if op.full_cov else _variance
-    return numba.njit(lambda points, *arrays: function(points, arrays))
+def _numba_predict(op: _Predict, node: Apply, **kwargs: Any) -> Callable:
+    function, split = _covariance if op.full_cov else _variance, _splitter(len(node.inputs) - 1)
+    return numba.njit(lambda points, *arrays: function(points, split(arrays)))
 
 
 @numba_funcify.register(_PredictGradient)
-def _numba_gradient(op: _PredictGradient, **kwargs: Any) -> Callable:
+def _numba_gradient(op: _PredictGradient, node: Apply, **kwargs: Any) -> Callable:
     function = _covariance_gradient if op.full_cov else _variance_gradient
-    return numba.njit(lambda points, mean, spread, *arrays: function(points, mean, spread, arrays))
+    split = _splitter(len(node.inputs) - 3)
+    return numba.njit(lambda z, mean, spread, *arrays: function(z, mean, spread, split(arrays)))
+
+
+def _splitter(size: int) -> Callable:
+    """`_levels`, compiled for this many arrays."""
+    return _two_levels if size > N_ARRAYS else _one_level
+
+
+@compiled
+def _one_level(arrays: Any) -> Any:
+    return arrays, None
+
+
+@compiled
+def _two_levels(arrays: Any) -> Any:
+    return arrays[:N_ARRAYS], arrays[N_ARRAYS:]

@@ -8,7 +8,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Ma
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from pymc_inverse import Kriging
-from pymc_inverse.emulator.fitting import Evidence, terms_of
+from pymc_inverse.emulator.evidence import Evidence
+from pymc_inverse.emulator.fitting import terms_of, trend_matrix
 
 
 def runs(n=15, width=2, seed=0):
@@ -56,12 +57,11 @@ def test_maximum_likelihood_matches_scikit_learns_optimum():
 @pytest.mark.parametrize("trend", ["constant", "linear"])
 def test_evidence_gradient(trend, restricted):
     points, y = runs()
-    basis = terms_of(trend, np.ones(2))
-    evidence = Evidence(
-        points.T.copy(), y, basis, "matern52", restricted=restricted, length=None, nugget=True
-    )
-    expected = approx_fprime(evidence.centre, lambda values: evidence(values)[0], 1e-6)
-    np.testing.assert_allclose(evidence(evidence.centre)[1], expected, atol=1e-3)
+    z = points.T.copy()
+    terms = trend_matrix(terms_of(trend, np.ones(2)), z)
+    evidence = Evidence(z, y[:, None], terms, "matern52", restricted=restricted, nugget=True)
+    expected = approx_fprime(np.zeros(3), lambda values: evidence(values)[0], 1e-6)
+    np.testing.assert_allclose(evidence(np.zeros(3))[1], expected, atol=1e-3)
 
 
 def test_leave_one_out_and_added_runs_match_refits():

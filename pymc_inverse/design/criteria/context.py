@@ -93,7 +93,7 @@ class Context:
 
     @property
     def floor(self) -> np.ndarray:
-        """What a new run's variance adds to the emulator's, keeping it above rounding error."""
+        """What a run of gain 1 adds to the emulator's variance, keeping it above rounding error."""
         return self.nugget + JITTER * self.predictor.variance
 
 
@@ -115,8 +115,9 @@ class Nodes:
         z, floor, size = coordinates(predictor, candidates), self.context.floor, len(candidates)
         for j in self.outputs:
             u = expand(predictor, j, z)[1]
+            own = floor[j] * u[-1, :size] ** 2
             cov = covariance_of(predictor, j, self.size, self.z, self.signed[j], z, u)[0]
-            yield cov[:, :size] / np.sqrt(variance_of(predictor, j, u)[:size] + floor[j])
+            yield cov[:, :size] / np.sqrt(variance_of(predictor, j, u)[:size] + own)
 
     def removed(self, candidates: np.ndarray) -> np.ndarray:
         """The variance removed, (nodes, B), summed over the outputs in units of their noise."""

@@ -94,7 +94,7 @@ def gradient(
     n, p = observed.shape
     z = coordinates(predictor, points)
     value, d_points, d_noise = 0.0, np.zeros(points.shape), np.zeros(p)
-    alpha = np.zeros(padded(n))
+    alpha, d_log_gain = np.zeros(padded(n)), np.empty(n)
     for j in range(p):
         mean, u, slope = expand(predictor, j, z)
         signed_u = signed(predictor, u)
@@ -112,6 +112,11 @@ def gradient(
             for at in range(0, n, LANES):
                 d_cov = alpha[i] * load(alpha, (at,)) - load(precision, (i, at))
                 store(cov, (i, at), 0.5 * d_cov)
-            d_noise[j] += 2 * noise[i, j] * cov[i, i]
-        pull_back_joint(predictor, j, z, signed_u, slope, pair_slope, alpha, cov, d_points)
+            own = 2 * noise[i, j] * cov[i, i]
+            d_noise[j] += own
+            # Scaling a row's whole covariance has a closed form; the noise's part is taken out.
+            d_log_gain[i] = 0.0 if np.isnan(observed[i, j]) else alpha[i] * residual[i] - 1 - own
+        pull_back_joint(
+            predictor, j, z, signed_u, slope, pair_slope, alpha, cov, d_log_gain, d_points
+        )
     return value, d_points, d_noise

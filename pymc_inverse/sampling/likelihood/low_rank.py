@@ -65,8 +65,9 @@ def growing_pivots(
     Each pivot is the one of a few candidates that takes most variance from all the points.
     """
     rng = np.random.default_rng(0)
-    left, weight = moments(predictor, points)[1].T.copy(), precision.T
-    floor, most = 10 * JITTER * predictor.variance[:, None], min(most, len(points))
+    mean, left = (values.T.copy() for values in moments(predictor, points))
+    weight, most, (bend, origin) = precision.T, min(most, len(points)), predictor.bend.T[..., None]
+    floor = 10 * JITTER * predictor.variance[:, None] * (1 + bend * (mean - origin)) ** 2 + 1e-300
     factor, due = np.zeros((len(left), most, len(points))), 2
     chosen: list[int] = []
     while len(chosen) < most:
@@ -78,7 +79,7 @@ def growing_pivots(
         done = factor[:, : len(chosen)]
         cov = covariance(predictor, points[trials], points) - done[..., trials].mT @ done
         for _ in range(min(max(size // 8, 1), due - len(chosen), most - len(chosen))):
-            scale = np.maximum(left[:, trials], 0) + floor
+            scale = np.maximum(left[:, trials], 0) + floor[:, trials]
             best = ((cov**2 @ weight[..., None])[..., 0] / scale).sum(axis=0).argmax()
             row = factor[:, len(chosen)] = cov[:, best] / np.sqrt(scale[:, best, None])
             cov -= row[:, trials, None] * row[:, None]

@@ -10,6 +10,7 @@ from ..._compiled.numerics import FULL, add_product, log_positive, padded
 from ..._compiled.stream import uniforms
 from ...emulator.kernels import correlation
 from ...emulator.predictor import Predictor, coordinates, covariance_of, expand, explained, signed
+from ...emulator.surface import kernel_rows
 from ..candidates import Rows, choose, points_of, take
 from ..conjugate import NIW, add_predictive, include, update
 from ..likelihood.dense import factorise, invert
@@ -92,7 +93,7 @@ def _columns(z: np.ndarray, top: int, n_rows: int, size: int, width: int) -> np.
 @internal
 def _start(predictor: Predictor, rows: Rows, z: np.ndarray) -> tuple[Current, float]:
     """The state at the rows' points z, and its log-likelihood."""
-    (n, p), n_features, value = rows.observed.shape, predictor.weights.shape[1], 0.0
+    (n, p), n_features, value = rows.observed.shape, predictor.weights.shape[1] + 1, 0.0
     shape = (p, n_features, padded(n))
     current = Current(z, np.empty(shape), np.zeros((p, n, padded(n))), np.empty((p, n)))
     for j in range(p):
@@ -216,8 +217,9 @@ def _add_conditional(
     if n_rows > 1:
         # The rows differ only in their conditions, so any candidate gives their correlations.
         among, slope = np.empty((n_rows, gap.size)), np.empty((n_rows, gap.size))
-        first = _columns(z, 0, n_rows, LANES, 1)
-        correlation(predictor.kind[j], predictor.inverse_length[j], first, z, among, slope)
+        own = kernel_rows(predictor, j, z)
+        first = _columns(own, 0, n_rows, LANES, 1)
+        correlation(predictor.kind[j], predictor.inverse_length[j], first, own, among, slope)
     for a in range(n_rows):
         left = a * LANES
         for b in range(0 if np.isnan(gap[left]) else a + 1):
@@ -227,6 +229,7 @@ def _add_conditional(
                 continue
             prior = among[a, right] if b < a else 1.0
             entry = predictor.variance[j] * (prior - explained(u, left, u, right, n_runs))
+            entry *= load(u, (u.shape[0] - 1, left)) * load(u, (u.shape[0] - 1, right))
             for i in range(cross.shape[0]):
                 entry -= load(cross, (i, left)) * load(gain, (i, right))
             for s in range(b):

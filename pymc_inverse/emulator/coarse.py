@@ -1,0 +1,73 @@
+"""A coarse model's emulator as trend terms of a fine one."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._compiled import compiled
+from ..problem.scales import Scale
+from .assembly import with_kernels
+from .predictor import Predictor, with_weights
+from .surface import box_coordinates, mean_and_gradient
+
+if TYPE_CHECKING:
+    from .kriging import Kriging
+
+# Of a coarse model's curves, this many principal components in all are terms.
+MAX_COMPONENTS = 6
+
+
+def as_terms(emulator: "Kriging", scales: tuple[Scale, ...]) -> Predictor:
+    """A predictor without a variance, whose outputs are standardised over the coarse runs."""
+    if getattr(emulator, "low_fidelity_", True) is not None:
+        raise ValueError(
+            f"low_fidelity={emulator!r} is not valid; pass a fitted pmi.Kriging that has no "
+            "low_fidelity of its own."
+        )
+    if emulator.scales_ != scales:
+        raise ValueError(
+            f"low_fidelity has columns on the scales {list(emulator.scales_)}; fit it to the same "
+            f"columns as this emulator, with scales={list(scales)}."
+        )
+    runs, own = emulator.y_train_, emulator.kernels_
+    centre, n_runs, size = runs.mean(axis=0), len(runs), own.variance.size
+    if emulator.pooled_:
+        weights = emulator.weights_.copy()
+        weights[:, n_runs] -= centre
+        each = max(min(MAX_COMPONENTS // size, runs.shape[1] // size, n_runs - 1), 1)
+        parts = []
+        for j in range(size):
+            root = np.sqrt(emulator.output_weight_[j::size])
+            sizes, axes = np.linalg.svd((runs - centre)[:, j::size] * root, full_matrices=False)[1:]
+            parts.append(axes[:each] * root @ weights[j::size] * n_runs**0.5 / (sizes[0] + 1e-100))
+        kernel_of, weights = np.arange(size).repeat(each), np.vstack(parts)
+        bend = np.zeros((kernel_of.size, 2))
+    else:
+        sd = np.maximum(runs.std(axis=0), 1e-12 * np.abs(centre) + 1e-100)
+        kernel_of, weights = np.arange(size), emulator.weights_.copy()
+        bend, origin = emulator.predictor_.bend.T
+        weights[:, n_runs] += origin - centre
+        weights, bend = weights / sd[:, None], np.column_stack([bend * sd, np.zeros(size)])
+    return with_weights(
+        with_kernels(own, kernel_of),
+        weights,
+        bend=bend,
+        variance=np.ones(kernel_of.size),
+        whiten=np.empty((kernel_of.size, 0, 0)),
+    )
+
+
+def values_of(terms: Predictor, points: np.ndarray) -> np.ndarray:
+    """(B, outputs) at working points."""
+    return _means(terms, np.ascontiguousarray(points))[:, : len(points)].T
+
+
+@compiled
+def _means(terms: Predictor, points: np.ndarray) -> np.ndarray:
+    z = box_coordinates(terms, points)
+    out = np.empty((terms.variance.size, z.shape[1]))
+    for j in range(out.shape[0]):
+        mean = mean_and_gradient(terms, j, z)[0]
+        for b in range(mean.size):
+            out[j, b] = mean[b]
+    return out

@@ -1,0 +1,128 @@
+"""Choose among kinds of model for one output, and allow for the doubt that remains."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from .bends import unbent_output
+from .evidence import Evidence, Fit
+from .fitting import JITTER, Hyperparameters, correlations, left_out_precision, solve
+
+SMOOTHNESS = ("squared_exponential", "matern52", "matern32")
+# The ratios of an output's extremes for which its logarithm is tried.
+DECADES = 5.0, 1e10
+# The log-posterior by which a nugget that was not asked for must win.
+NUGGET_MARGIN = 5.0
+# Among rough runs, one this many sds from the others' prediction gets a nugget of its own.
+OUTLYING, OUTLIER_ROUNDS = 3.5, 3
+# A kind of model this far behind the best, in log-posterior, is not looked at again.
+BEHIND = 5.0
+# More runs than this are thinned to choose the kind of model.
+MAX_CHOOSING = 160
+MAX_DOUBT = 25.0
+
+# The trend's terms at points z.
+Trend = Callable[[np.ndarray], np.ndarray]
+
+
+def kinds_of(evidence: Evidence, zero: float | None) -> list[Evidence]:
+    """With each kernel, if that is "auto". An output that may be bent says where its `zero` is."""
+    kernels = SMOOTHNESS if evidence.kernel == "auto" else (evidence.kernel,)
+    bends: list[float | None] = [0.0]
+    # Runs that share the least or the greatest value would pull an asymptote onto it.
+    if zero is not None and min(np.diff(np.sort(evidence.y[:, 0]))[[0, -1]]) > 1e-12:
+        size = (evidence.y - zero) * np.sign(-zero)
+        # A logarithm over decades lies too far out in the prior of a learned bend.
+        wide = size.min() > 0 and DECADES[0] < size.max() / size.min() < DECADES[1]
+        bends = [None, -1 / zero] if wide else [None]
+    return [replace(evidence, kernel=k, output_bend=bend) for k in kernels for bend in bends]
+
+
+def estimate(
+    kinds: Sequence[Evidence], trend: Trend, nugget: bool | str, n_starts: int
+) -> Hyperparameters:
+    """The hyperparameters of the best of the `kinds`. With `nugget="auto"`, the runs decide."""
+    whole, n = kinds[0], len(kinds[0].y)
+    plain = len(kinds) == 1 and not (whole.warped or whole.groups)
+    thin = not plain and n > MAX_CHOOSING
+    if thin:
+        kept = np.arange(MAX_CHOOSING) * n // MAX_CHOOSING
+        kinds = [replace(k, z=k.z[:, kept], y=k.y[kept], trend=k.trend[kept]) for k in kinds]
+    fits = _contenders(kinds, nugget, n_starts)
+    odds = np.zeros(1) if len(fits) == 1 else np.array([fit.log_evidence for fit in fits])
+    best = fits[odds.argmax()]
+    doubt = 1.0 if plain else _doubt(fits, special.softmax(odds), trend)
+    if thin:
+        best = replace(best.evidence, z=whole.z, y=whole.y, trend=whole.trend).maximise(
+            start=best.scores
+        )
+    if nugget == "auto" and best.evidence.nugget:
+        best = _without_outliers(best, min(n_starts, 2))
+    return replace(best.hyper, doubt=doubt)
+
+
+def _contenders(kinds: Sequence[Evidence], nugget: bool | str, n_starts: int) -> list[Fit]:
+    def best(fits: list[Fit]) -> float:
+        return max(fit.log_posterior for fit in fits)
+
+    fits = [replace(kind, nugget=nugget in (True,)).maximise(n_starts) for kind in kinds]
+    if nugget == "auto":
+        needed, rough = best(fits) + NUGGET_MARGIN * kinds[0].weight, list[Fit]()
+        # Noise shows best against the smoothest kernel, which is the first.
+        for kind in kinds:
+            if kind.kernel == kinds[0].kernel or best(rough) > needed - BEHIND:
+                rough.append(replace(kind, nugget=True).maximise(min(n_starts, 2)))
+        fits = rough if best(rough) >= needed else fits
+    return [fit for fit in fits if fit.log_posterior >= best(fits) - BEHIND]
+
+
+def _without_outliers(fit: Fit, n_starts: int) -> Fit:
+    evidence, n = fit.evidence, len(fit.evidence.y)
+    own = np.zeros(n)
+    for _ in range(OUTLIER_ROUNDS):
+        weights, whiten = solve(evidence.z, evidence.y, evidence.trend, fit.hyper)
+        precision = left_out_precision(whiten, n)
+        squared = (weights[:n] ** 2).sum(axis=1) / precision / fit.hyper.variance
+        if squared.max() < OUTLYING**2:
+            break
+        # An outlier's neighbours look wrong too, but less so.
+        worst = squared > max(OUTLYING**2, squared.max() / 2)
+        own += worst * squared / precision
+        fit = replace(evidence, own_nugget=tuple(own)).maximise(n_starts)
+    return fit
+
+
+def _doubt(fits: list[Fit], chances: np.ndarray, trend: Trend) -> float:
+    """The variance of all the plausible predictors together over the best one's, between the runs.
+
+    The runs are dense where the posterior is, so that is where most of these points lie.
+    """
+    best = fits[chances.argmax()]
+    evidence, z = best.evidence, best.evidence.z
+    nearest = KDTree(z.T).query(z.T, [2, min(3, z.shape[1])])[1]
+    between = ((z[:, :, None] + z[:, nearest]) / 2).reshape(len(z), -1)
+    terms = trend(between)
+
+    def predict(evidence: Evidence, hyper: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:
+        weights, whiten = solve(z, evidence.y, evidence.trend, hyper)
+        near = correlations(hyper.kernel, hyper.coordinates(z), hyper.coordinates(between))[0]
+        phi = np.vstack([near, terms.T[: evidence.trend.shape[1]]])
+        squares = (whiten @ phi) ** 2
+        left = 1 - squares[: len(near)].sum(axis=0) + squares[len(near) :].sum(axis=0)
+        mean, gain = unbent_output(phi.T @ weights, hyper.output_bend)
+        return mean, hyper.variance * left.clip(JITTER) * gain[:, 0] ** 2
+
+    centre, own = predict(evidence, best.hyper)
+    total, step = np.zeros(own.size), 0.05
+    for fit, chance in zip(fits, chances, strict=True):
+        mean, variance = predict(fit.evidence, fit.hyper)
+        total += chance * (variance + ((mean - centre) ** 2).sum(axis=1))
+    for move in best.spread:
+        moved = predict(evidence, evidence.unpack(best.scores + step * move))[0]
+        total += (((moved - centre) / step) ** 2).sum(axis=1)
+    # The variance itself is estimated, which makes the errors Student's.
+    student = 1 + 2 / max(evidence.weight * evidence.dof - 2, 1)
+    return float(np.clip(student * np.mean(total / own), 1, MAX_DOUBT))
