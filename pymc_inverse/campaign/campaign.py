@@ -71,7 +71,7 @@ class Campaign:
         it then places the first runs, and is a trend as far as they bear it out. Its runs are
         kept in the directory's folder `low_fidelity`, and used whenever they are there.
     low_fidelity_budget : int, optional
-        Its runs in all; by default 20 (q + q2), but at most 160, for each experiment.
+        Its runs in all; by default 12 (q + q2), but at most 120, for each experiment.
     random_seed : int or Generator, optional
         By default the seed that the directory was created with.
     """
@@ -153,8 +153,8 @@ class Campaign:
         """
         n_points = count(n_points, "n_points")
         chosen: list[Record] = []
-        with self._store.writing():
-            self._guide(progress_bar(False))
+        with self._store.writing(), progress_bar(False) as progress:
+            self._guide(progress)
             while len(chosen) < n_points:
                 chosen += choose(self._store, self._planner, self._n_initial, n_points - len(chosen))
         return points_table(self.problem, [r.experiment for r in chosen], [r.point for r in chosen])

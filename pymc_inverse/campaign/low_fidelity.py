@@ -26,7 +26,7 @@ from .store import Store
 
 FOLDER = "low_fidelity"
 # The default budget of an experiment. Every step of the sampler pays for each coarse run.
-RUNS_PER_COLUMN, MOST_RUNS = 20, 160
+RUNS_PER_COLUMN, MOST_RUNS = 12, 120
 
 
 @dataclass(frozen=True)

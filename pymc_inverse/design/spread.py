@@ -8,9 +8,9 @@ from ..problem.prior import NIWPrior
 from .lhd import unit_lhd
 
 # The weights of the whole box, the prior and a rough posterior, in each input's distribution.
-BOX, PRIOR, ROUGH = 1.0, 2.0, 3.0
+BOX, PRIOR, ROUGH = 1.0, 2.0, 20.0
 # A rough posterior is biased, so it is widened by this factor.
-WIDER = 1.5
+WIDER = 1.2
 _GRID = np.linspace(0, 1, 1001)
 
 

@@ -43,7 +43,7 @@ def as_terms(emulator: "Kriging", scales: tuple[Scale, ...]) -> Predictor:
         kernel_of, weights = np.arange(size).repeat(each), np.vstack(parts)
         bend = np.zeros((kernel_of.size, 2))
     else:
-        sd = np.maximum(runs.std(axis=0), 1e-12 * np.abs(centre) + 1e-100)
+        sd = _sd(runs)
         kernel_of, weights = np.arange(size), emulator.weights_.copy()
         bend, origin = emulator.predictor_.bend.T
         weights[:, n_runs] += origin - centre
@@ -55,6 +55,15 @@ def as_terms(emulator: "Kriging", scales: tuple[Scale, ...]) -> Predictor:
         variance=np.ones(kernel_of.size),
         whiten=np.empty((kernel_of.size, 0, 0)),
     )
+
+
+def units_of(emulator: "Kriging | None") -> np.ndarray | None:
+    """What one of each term is in its output's units, if terms are outputs."""
+    return None if emulator is None or emulator.pooled_ else _sd(emulator.y_train_)
+
+
+def _sd(runs: np.ndarray) -> np.ndarray:
+    return np.maximum(runs.std(axis=0), 1e-12 * np.abs(runs.mean(axis=0)) + 1e-100)
 
 
 def values_of(terms: Predictor, points: np.ndarray) -> np.ndarray:

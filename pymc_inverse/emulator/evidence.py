@@ -15,8 +15,14 @@ LENGTH = (0.7, 1.0, 0.01, 100.0)
 # Transforms straighten a response, which lengthens its correlations.
 WARPED_LENGTH = (1.6, 1.6, 0.01, 300.0)
 NUGGET = (1e-3, 3.0, 1e-9, 10.0)
-# For the weight of a coarse model's own output, and of its others.
-SHRINKAGE = ((5.0, 2.0, 1e-3, 1e5), (1.0, 2.0, 1e-3, 1e5))
+# For the sd of a coarse model's coefficient: of its own output, of another, around the value that
+# would copy it, and where it is not used.
+SHRINKAGE = {
+    "own": (5.0, 2.0, 1e-3, 1e5),
+    "other": (0.5, 2.0, 1e-3, 1e5),
+    "copy": (0.3, 1.5, 1e-3, 1e5),
+    "unused": (1e-7, 1.0, 1e-8, 1e-6),
+}
 # Normal priors around 0: (sd, limit).
 INPUT_BEND, OUTPUT_BEND, MIXING = (2.0, 8.0), (1.5, 6.0), (0.3, 3.0)
 # The independent outputs that a pooled curve is worth, against the priors.
@@ -41,8 +47,10 @@ class Evidence:
     own_nugget: tuple[float, ...] = ()
     warped: bool = False  # whether the inputs are bent and mixed
     output_bend: float | None = 0.0  # None learns it
-    # For each of the last trend terms, a coarse model's, the position of its prior in `SHRINKAGE`.
-    groups: tuple[int, ...] = ()
+    # For each of the last trend terms, a coarse model's, its prior's name in `SHRINKAGE`.
+    groups: tuple[str, ...] = ()
+    expected: tuple[float, ...] = ()
+    log_prior: float = 0.0  # of this kind of model
 
     @property
     def weight(self) -> float:
@@ -68,7 +76,7 @@ class Evidence:
             "input_bends": [centred(*INPUT_BEND)] * width * self.warped,
             "mixing": [centred(*MIXING)] * width * (width - 1) * self.warped,
             "output_bend": [centred(*OUTPUT_BEND)] * (self.output_bend is None),
-            "shrinkage": [logged(*prior) for prior in SHRINKAGE] * bool(self.groups),
+            "shrinkage": [logged(*SHRINKAGE[name]) for name in sorted(set(self.groups))],
         }
 
     @cached_property
@@ -83,6 +91,10 @@ class Evidence:
     @cached_property
     def _mixed(self) -> np.ndarray:
         return ~np.eye(len(self.z), dtype=bool)
+
+    @cached_property
+    def _group(self) -> np.ndarray:
+        return np.unique(self.groups, return_inverse=True)[1]
 
     @cached_property
     def _span(self) -> tuple[float, float]:
@@ -116,7 +128,8 @@ class Evidence:
             input_bends=bends,
             mixing=mixing,
             output_bend=bend,
-            shrinkage=tuple(np.exp(values[at["shrinkage"].start + k]) for k in self.groups),
+            expected=self.expected,
+            shrinkage=tuple(np.exp(values[at["shrinkage"]][self._group]).tolist()),
         )
 
     def __call__(self, scores: np.ndarray) -> tuple[float, np.ndarray, float]:
@@ -130,9 +143,11 @@ class Evidence:
         root = inverse_root(hyper, matrix)
         packed, reflectors = linalg.lapack.dgeqrf(with_prior(root @ self.trend, hyper))[:2]
         basis = linalg.lapack.dorgqr(packed, reflectors)[0]
-        white = root @ latent
-        residual = -basis @ (basis[:n].T @ white)
-        residual[:n] += white
+        white = np.zeros((len(basis), latent.shape[1]))
+        white[:n] = root @ latent
+        if self.expected:
+            white[n:, 0] = np.divide(self.expected, hyper.shrinkage)
+        residual = white - basis @ (basis.T @ white)
         variance = max(np.vdot(residual, residual) / dof, 1e-24)
         value = 0.5 * dof * np.log(variance) - np.log(root.diagonal()).sum()
         alpha = root.T @ residual[:n]
@@ -162,7 +177,7 @@ class Evidence:
         if self.groups:
             value += np.log(hyper.shrinkage).sum()
             each = 1 - (basis[n:] ** 2).sum(axis=1) - (residual[n:] ** 2).sum(axis=1) / variance
-            gradient[at["shrinkage"]] = np.bincount(self.groups, each, len(SHRINKAGE))
+            gradient[at["shrinkage"]] = np.bincount(self._group, each)
 
         held = scores.copy()
         held[: at["nugget"].stop] *= self.restricted
@@ -193,7 +208,7 @@ class Evidence:
             ]
             best = min(fits, key=lambda fit: fit.fun).x
         value, _, variance = self(best)
-        return Fit(self, best, replace(self.unpack(best), variance=variance), -value)
+        return Fit(self, best, replace(self.unpack(best), variance=variance), self.log_prior - value)
 
 
 @dataclass(frozen=True, eq=False)

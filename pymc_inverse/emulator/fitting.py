@@ -4,14 +4,14 @@ Points are in a box of side 1 centred on 0 and outputs are standardised, so that
 depends on units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg
 
 from .._compiled.numerics import padded
-from .bends import bent_inputs, bent_output
+from .bends import LEAST_BEND, bent_inputs, bent_output
 from .kernels import KERNELS, correlation
 from .surface import trend_terms
 
@@ -33,12 +33,18 @@ class Hyperparameters:
     output_bend: float = 0.0
     # The prior sds of the last trend terms, a coarse model's, over the process's sd.
     shrinkage: tuple[float, ...] = ()
+    expected: tuple[float, ...] = ()  # their prior means, if these are not 0
     doubt: float = 1.0  # what the uncertainty of all these multiplies the variance by
 
     @property
     def metric(self) -> np.ndarray:
         mixing = np.eye(self.length.size) if self.mixing is None else self.mixing
         return mixing / self.length
+
+    def in_units(self, sd: float) -> "Hyperparameters":
+        """For an output of this sd. The variance stays that of the standardised one."""
+        bend = self.output_bend / sd if abs(self.output_bend) > 2 * LEAST_BEND else 0.0
+        return replace(self, output_bend=bend, expected=tuple(sd * v for v in self.expected))
 
     def coordinates(self, z: np.ndarray) -> np.ndarray:
         """Those in which the kernel is round, with a length of 1."""
@@ -78,7 +84,10 @@ def solve(
     trend, white = root @ trend, root @ bent_output(y, hyper.output_bend)
     triangle = np.linalg.qr(with_prior(trend, hyper), mode="r")
     trend_root = linalg.lapack.dtrtri(triangle)[0].T
-    beta = trend_root.T @ (trend_root @ (trend.T @ white))
+    pull = trend.T @ white
+    if hyper.expected:
+        pull[-len(hyper.expected) :, 0] += np.divide(hyper.expected, np.square(hyper.shrinkage))
+    beta = trend_root.T @ (trend_root @ pull)
     weights, whiten = np.concatenate([root.T @ (white - trend @ beta), beta]), np.zeros([n + t] * 2)
     whiten[:n, :n], whiten[n:, :n], whiten[n:, n:] = root, -(trend_root @ trend.T) @ root, trend_root
     return weights, whiten

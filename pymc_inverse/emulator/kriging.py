@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from .._checks import as_floats, as_positive, choice, count
 from ..problem.scales import Scale, parse_scale, to_working
 from .assembly import assemble, with_kernels
-from .bends import LEAST_BEND, bent_output, unbent_output
-from .coarse import as_terms, values_of
+from .bends import bent_output, unbent_output
+from .coarse import as_terms, units_of, values_of
 from .codes import stated_codes
 from .components import Components
 from .evidence import Evidence
@@ -343,6 +342,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         options |= {"trend": self._trend(z), "kernel": self.kernel, "warped": bool(self.transforms)}
         # A point with two different results is proof of roughness.
         nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(runs)) or self.nugget
+        units = units_of(self.low_fidelity_) if n_coarse == size == width else None
         self._hyper, spreads = [], []
         # On small matrices, BLAS threads cost more than they gain.
         with threadpool_limits(1 if len(runs) < 500 else None, "blas"):
@@ -354,13 +354,13 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 # Only the runs' inner products matter, so a long curve costs no more.
                 y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
                 # A coarse model's terms come in the order of its kernels.
-                groups = tuple(int(k * size // n_coarse != j) for k in range(n_coarse))
+                groups = tuple("own" if k * size // n_coarse == j else "other" for k in range(n_coarse))
                 evidence = Evidence(z, y / spreads[-1], groups=groups, **options)
                 bent = self.transforms in (True,) and size == width and not is_curve
-                kinds = kinds_of(evidence, -self._centre[j] / spreads[-1] if bent else None)
-                hyper = estimate(kinds, self._trend, nugget, self.n_starts)
-                bend = hyper.output_bend * (abs(hyper.output_bend) > LEAST_BEND) / spreads[-1]
-                self._hyper.append(replace(hyper, output_bend=bend))
+                zero = -self._centre[j] / spreads[-1] if bent else None
+                same = None if units is None else units * np.eye(size)[j] / spreads[-1]
+                hyper = estimate(kinds_of(evidence, zero, same), self._trend, nugget, self.n_starts)
+                self._hyper.append(hyper.in_units(spreads[-1]))
         each = [self._hyper[j] for j in self._kernel_of]
         self.length_scale_ = np.array([hyper.length for hyper in each]) / self._stretch
         self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * np.square(spreads)

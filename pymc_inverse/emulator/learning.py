@@ -16,6 +16,8 @@ SMOOTHNESS = ("squared_exponential", "matern52", "matern32")
 DECADES = 5.0, 1e10
 # The log-posterior by which a nugget that was not asked for must win.
 NUGGET_MARGIN = 5.0
+# And that by which free coefficients of a coarse model must: any smooth function explains a little.
+COARSE_MARGIN = 3.0
 # Among rough runs, one this many sds from the others' prediction gets a nugget of its own.
 OUTLYING, OUTLIER_ROUNDS = 3.5, 3
 # A kind of model this far behind the best, in log-posterior, is not looked at again.
@@ -28,17 +30,27 @@ MAX_DOUBT = 25.0
 Trend = Callable[[np.ndarray], np.ndarray]
 
 
-def kinds_of(evidence: Evidence, zero: float | None) -> list[Evidence]:
-    """With each kernel, if that is "auto". An output that may be bent says where its `zero` is."""
+def kinds_of(evidence: Evidence, zero: float | None, same: np.ndarray | None) -> list[Evidence]:
+    """With each kernel, if that is "auto".
+
+    An output that may be bent says where its `zero` is. `same` are the coefficients with which the
+    trend would be a coarse model's own output.
+    """
     kernels = SMOOTHNESS if evidence.kernel == "auto" else (evidence.kernel,)
     bends: list[float | None] = [0.0]
     # Runs that share the least or the greatest value would pull an asymptote onto it.
     if zero is not None and min(np.diff(np.sort(evidence.y[:, 0]))[[0, -1]]) > 1e-12:
-        size = (evidence.y - zero) * np.sign(-zero)
+        y = (evidence.y - zero) * np.sign(-zero)
         # A logarithm over decades lies too far out in the prior of a learned bend.
-        wide = size.min() > 0 and DECADES[0] < size.max() / size.min() < DECADES[1]
+        wide = y.min() > 0 and DECADES[0] < y.max() / y.min() < DECADES[1]
         bends = [None, -1 / zero] if wide else [None]
-    return [replace(evidence, kernel=k, output_bend=bend) for k in kernels for bend in bends]
+    kinds = [replace(evidence, output_bend=bend) for bend in bends]
+    if size := len(evidence.groups):
+        unused = [replace(kind, groups=("unused",) * size) for kind in kinds]
+        kinds = unused + [replace(kind, log_prior=-COARSE_MARGIN * kind.weight) for kind in kinds]
+    if same is not None:
+        kinds.append(replace(evidence, expected=tuple(same), groups=("copy",) * size))
+    return [replace(kind, kernel=kernel) for kernel in kernels for kind in kinds]
 
 
 def estimate(
@@ -109,7 +121,7 @@ def _doubt(fits: list[Fit], chances: np.ndarray, trend: Trend) -> float:
     def predict(evidence: Evidence, hyper: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:
         weights, whiten = solve(z, evidence.y, evidence.trend, hyper)
         near = correlations(hyper.kernel, hyper.coordinates(z), hyper.coordinates(between))[0]
-        phi = np.vstack([near, terms.T[: evidence.trend.shape[1]]])
+        phi = np.vstack([near, terms.T])
         squares = (whiten @ phi) ** 2
         left = 1 - squares[: len(near)].sum(axis=0) + squares[len(near) :].sum(axis=0)
         mean, gain = unbent_output(phi.T @ weights, hyper.output_bend)
