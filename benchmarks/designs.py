@@ -1,188 +1,178 @@
-"""Distance to the true simulator's posterior, by design and runs: `python -m benchmarks.designs`.
+"""Distance to the true simulator's posterior, by design: `python -m benchmarks.designs`.
 
-The defaults were chosen on the seeds from 100; the seeds here, from 0, were kept for the report.
+Name parts (see `PARTS`) to run only those. The defaults were chosen on the suite's tuning problems
+with the seeds from 100; the seeds here start at 0. It needs the git history, for the release.
 """
 
 import sys
-import time
-from collections import defaultdict
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import pymc_inverse as pmi
+from examples import garonne_model
 from examples.garonne import distance, parameters
-from pymc_inverse.campaign.planning import is_met
-from pymc_inverse.campaign.record import rounds_of
-from pymc_inverse.emulator.matching import for_problem
 
-from . import problems
-from .common import CACHE, print_table, quartiles, run_jobs
-from .references import reference
+from .common import print_table, quartiles, run_jobs
+from .references import reference, reference_file
+from .suite import HELD_OUT, PROBLEMS
+from .timed import apart
+from .trials import SAMPLING, trial
+from .usual import usual_emulator
 
-DEFAULT, BATCH = "posterior_imse", "batches of 4"
-TOLERANCE = 0.5
-# Per problem: its title, the datasets, the headline budget, and the run counts for each design.
-STUDIES = {
-    "paper_toy": (
-        "Toy",
-        20,
-        10,
-        {
-            DEFAULT: (10, 13, 21),
-            "lhd": (10, 13, 21),
-            "ecd": (10,),
-            "wimse": (10,),
-            "mmse": (10,),
-            BATCH: (13,),
-        },
-    ),
-    "garonne": ("Garonne", 10, 20, {DEFAULT: (20, 34), "lhd": (20, 60), BATCH: (34,)}),
-    "springs": ("Springs", 10, 25, {DEFAULT: (25, 39), "lhd": (25, 75)}),
+HELD = [make.__name__ for make in HELD_OUT]
+DATASETS = dict.fromkeys(HELD, 8) | {"borehole": 6, "paper_toy": 40, "garonne": 8}
+# The usual route's runs, as multiples of ours, and its datasets.
+LADDER, USUAL_DATASETS = (1, 2, 4, 8, 16), 5
+TOLERANCE, TOY_DATASETS = 0.5, 20
+
+
+def _useless(x, d):
+    """Smooth, and of the right size, but unrelated to the river."""
+    unit = np.append(x / 50, d / 1500)
+    return 20 + 2 * np.sin(np.cos(np.arange(15)).reshape(3, 5) @ unit * 2 + np.arange(3))
+
+
+VARIANTS = {
+    "default": {},
+    "joint error": {"emulator_error": "joint", "sample_kwargs": {"cores": 1, "max_draws": 400}},
+    "12 runs": {"budget": 12},
+    "12 runs, uniform flow": {"budget": 12, "low_fidelity": garonne_model.uniform_levels},
+    "12 runs, useless": {"budget": 12, "low_fidelity": _useless},
+    "ecd": {"criterion": "ecd"},
+    "wimse": {"criterion": "wimse"},
+    "mmse": {"criterion": "mmse"},
+    "maximin LHD": {"criterion": None},
+    "tolerance": {"budget": 30, "tolerance": TOLERANCE},
 }
 
 
-def assess(problem, runs, exact, seed, error="marginal"):
-    """The distance, and the share of the reference that the 90% intervals cover."""
-    emulator = for_problem(problem, pmi.Kriging())
-    emulator.fit(
-        *(runs[list(names)].to_numpy() for names in (problem.point_names, problem.output_names))
-    )
-    small = len(problem.input_names) < 3
-    size = {"draws": 750, "chains": 2} if small else {"draws": 400, "max_draws": 800, "chains": 2}
-    if error == "joint":
-        size = {"max_draws": 200, "draws": 200, "chains": 2, "tune": 240 if small else 112}
-    start = time.process_time()
-    idata = pmi.sample(
-        problem, emulator, emulator_error=error, random_seed=seed, progressbar=False, **size
-    )
-    sampled = time.process_time()
-    pmi.propose(idata, problem, emulator, random_seed=seed)
-    proposed = time.process_time()
-    draws = parameters(idata)
-    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
-    return {
-        "distance": distance(draws, exact),
-        "coverage": float(((exact > low) & (exact < high)).mean()),
-        "bound": pmi.Result(problem, emulator, idata, emulator_error=error).accuracy.bound,
-        "ess": pmi.diagnostics.check_convergence(idata).ess_bulk,
-        "propose share": (proposed - sampled) / (sampled - start),
-    }
+def _columns(found):
+    found = [result for _, result in found]
+    return {key: np.array([result[key] for result in found]) for key in found[0]} if found else None
 
 
-def study(name, design, seed):
-    problem, simulator = getattr(problems, name)(seed)
-    (_, _, headline, designs), q = STUDIES[name], len(problem.input_names)
-    exact, found = reference(name, seed), {}
-    n_initial = 5 if name == "paper_toy" else min(headline // 2, 11)
-    for size in designs[design]:
-        if design == "lhd" or not found:
-            criterion = {"lhd": None, BATCH: DEFAULT}.get(design, design)
-            campaign = pmi.Campaign(
-                problem,
-                criterion=criterion,
-                n_initial=n_initial if criterion else size,
-                random_seed=seed,
-            )
-        while (done := len(campaign.runs)) < size:
-            points = campaign.ask(
-                size if design == "lhd" else (4 if design == BATCH else 1) if done else n_initial
-            )
-            campaign.tell(points, simulator(points[:, :q], points[:, q:]))
-        found[size] = assess(problem, campaign.runs, exact, seed)
-    if design == DEFAULT:
-        found["joint"] = assess(problem, campaign.runs[:headline], exact, seed, "joint")
-        # The rule is replayed on the rounds that chose these runs.
-        rounds = rounds_of(campaign._store.records)
-        stop = next(
-            (r["runs"] for k, r in enumerate(rounds) if is_met(TOLERANCE, rounds[: k + 1])), None
-        )
-        if stop is not None:
-            found["stop"] = assess(problem, campaign.runs[:stop], exact, seed) | {"runs": stop}
-    return found
+def _ours(name, variant, compute, size=None):
+    def measure(name, variant, seed):
+        return trial(name, seed, reference_file(name, seed), VARIANTS[variant])
+
+    jobs = [(name, variant, seed) for seed in range(size or DATASETS[name])]
+    return _columns(run_jobs("designs", measure, jobs, compute))
 
 
-def main(compute=True):
-    results = defaultdict(list)
-    for name, (_, n_datasets, _, designs) in STUDIES.items():
-        list(run_jobs("reference", _prepare, [(name, seed) for seed in range(n_datasets)], compute))
-        jobs = [(name, design, seed) for seed in range(n_datasets) for design in designs]
-        for (_, design, _), found in run_jobs("designs", study, jobs, compute):
-            for key, values in found.items():
-                results[name, design, key].append(values)
+def _released(name, compute):
+    def measure(name):
+        seeds = range(DATASETS[name])
+        return apart("release", *(("trial", name, s, reference_file(name, s), {}) for s in seeds))
 
-    def column(field, *key):
-        return np.array([values[field] for values in results[key]])
+    for _, results in run_jobs("released", measure, [(name,)], compute):
+        return _columns(enumerate(results))
 
-    rows, checks = [], []
-    figure, axes = plt.subplots(1, len(STUDIES), figsize=(11, 3.6), layout="constrained")
-    for ax, (name, (title, _, headline, designs)) in zip(axes, STUDIES.items(), strict=True):
-        for design, sizes in designs.items():
-            distances = [column("distance", name, design, str(size)) for size in sizes]
-            for size, values in zip(sizes, distances, strict=True):
-                coverage = column("coverage", name, design, str(size)).mean()
-                rows.append(
-                    [title, design, size, len(values), quartiles(values), f"{coverage:.0%}"]
-                )
-            low, median, high = np.array([np.quantile(d, [0.25, 0.5, 0.75]) for d in distances]).T
-            style = list(STUDIES["paper_toy"][3]).index(design)
-            x = np.array(sizes) * (1 + 0.012 * max(style - 1, 0))
-            ax.errorbar(
-                x,
-                median,
-                [median - low, high - median],
-                fmt=f"C{style}o-",
-                ms=4,
-                lw=1.2,
-                label=design,
-            )
-        ax.set(title=title, xlabel="simulator runs", yscale="log")
-        joint = (name, DEFAULT, "joint")
-        rows.append(
-            [
-                title,
-                f"{DEFAULT}, joint error",
-                headline,
-                len(results[joint]),
-                quartiles(column("distance", *joint)),
-                f"{column('coverage', *joint).mean():.0%}",
-            ]
-        )
-        stops, keys = (
-            (name, DEFAULT, "stop"),
-            [(name, DEFAULT, str(size)) for size in designs[DEFAULT]],
-        )
-        held = np.concatenate([column("distance", *key) <= column("bound", *key) for key in keys])
-        checks.append(
-            [
-                title,
-                f"{held.sum()} of {held.size}",
-                f"{(column('distance', *stops) <= TOLERANCE).sum()} of {len(results[stops])}",
-                f"{np.median(column('runs', *stops)):.0f}" if results[stops] else "",
-                f"{column('propose share', *keys[0]).max():.1%}",
-                " / ".join(f"{np.median(column('ess', *key)):.0f}" for key in (keys[0], joint)),
-            ]
-        )
-    print_table(["Problem", "Design", "Runs", "Datasets", "Distance", "Coverage"], rows)
+
+def _honesty(found):
+    held = found["distance"] <= found["bound"]
+    return [
+        f"{found['coverage'].mean():.0%}",
+        f"{held.sum()} of {held.size}",
+        f"{np.median(found['bound'] / found['distance']):.1f}",
+    ]
+
+
+HONESTY = ["Coverage", "Bound held", "Bound / distance"]
+
+
+def _geometric_mean(values):
+    return float(np.exp(np.log(values).mean()))
+
+
+def default(compute):
+    rows = [
+        [name, found["runs"].max(), quartiles(found["distance"]), *_honesty(found)]
+        for name in DATASETS
+        if (found := _ours(name, "default", compute))
+    ]
+    print_table(["Problem", "Runs", "Distance", *HONESTY], rows)
+
+
+def against_release(compute):
+    rows, ratios = [], []
+    for name in HELD:
+        old, new = _released(name, compute), _ours(name, "default", False)
+        if old and new and len(old["distance"]) == len(new["distance"]):
+            ratios.append(_geometric_mean(new["distance"] / old["distance"]))
+            each = quartiles(new["distance"] / old["distance"])
+            rows.append([name, quartiles(old["distance"]), f"{ratios[-1]:.2f}", each])
+    rows.append(["all", "", f"{_geometric_mean(ratios or [np.nan]):.2f}", ""])
+    print_table(["Problem", "Release's distance", "Ratio, geometric mean", "Ratio"], rows)
+
+
+def usual_route(compute):
+    def measure(name, runs, seed):
+        problem, simulator = PROBLEMS[name][0](seed)
+        options = {"emulator_error": "marginal", "random_seed": seed, "progressbar": False}
+        emulator = usual_emulator(problem, simulator, runs, seed)
+        idata = pmi.sample(problem, emulator, **options, **SAMPLING)
+        return {"distance": distance(parameters(idata), reference(name, seed))}
+
+    rows, ratios = [], []
+    for name in HELD:
+        if not (ours := _ours(name, "default", False, USUAL_DATASETS)):
+            continue
+        # Below this, Monte Carlo error decides which of two posteriors is nearer.
+        goal, runs, theirs = max(np.median(ours["distance"]), 0.1), PROBLEMS[name][1], []
+        for factor in LADDER:
+            jobs = [(name, factor * runs, seed) for seed in range(USUAL_DATASETS)]
+            if found := _columns(run_jobs("usual", measure, jobs, compute)):
+                theirs.append(np.median(found["distance"]))
+            if not found or theirs[-1] <= goal:
+                break
+        if theirs:
+            last = np.log(LADDER[: len(theirs)][-2:][::-1])
+            ratios.append(np.exp(np.interp(np.log(goal), np.log(theirs[-2:][::-1]), last)))
+            if theirs[-1] > goal:
+                ratios[-1] = np.exp(last[0])
+            needed = f"{'over ' * int(theirs[-1] > goal)}{ratios[-1] * runs:.0f}"
+            ladder = ", ".join(f"{value:.2f}" for value in theirs)
+            rows.append([name, f"{goal:.2f}", runs, ladder, needed, f"{ratios[-1]:.1f}"])
+    rows.append(["all", *[""] * 4, f"{_geometric_mean(ratios or [np.nan]):.1f}"])
     print_table(
-        [
-            "Problem",
-            "Bound held",
-            f"Stops within {TOLERANCE}",
-            "Runs at the stop",
-            "Proposing / sampling",
-            "ESS, marginal / joint",
-        ],
-        checks,
+        ["Problem", "Goal", "Our runs", "Theirs at 1, 2, 4… times", "Their runs", "Ratio"], rows
     )
-    axes[0].set_ylabel("distance, in posterior sds")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(CACHE / "designs.png", dpi=110)
 
 
-def _prepare(name, seed):
-    return len(reference(name, seed))
+def low_fidelity(compute):
+    rows = [
+        [
+            variant,
+            quartiles(found["distance"]),
+            f"{_geometric_mean(found['distance']):.2f}",
+            *_honesty(found),
+        ]
+        for variant in VARIANTS
+        if variant.startswith("12 runs") and (found := _ours("garonne", variant, compute))
+    ]
+    print_table(["Garonne", "Distance", "Geometric mean", *HONESTY], rows)
 
+
+def choices(compute):
+    rows = [
+        [
+            variant,
+            quartiles(found["runs"]),
+            quartiles(found["distance"]),
+            *_honesty(found),
+            f"{(found['distance'] <= TOLERANCE).sum()}",
+        ]
+        for variant in VARIANTS
+        if not variant.startswith("12 runs")
+        and (found := _ours("paper_toy", variant, compute, TOY_DATASETS))
+    ]
+    print_table(["Toy", "Runs", "Distance", *HONESTY, f"Within {TOLERANCE}"], rows)
+
+
+PARTS = {
+    part.__name__: part for part in (default, against_release, low_fidelity, usual_route, choices)
+}
 
 if __name__ == "__main__":
-    main("--report" not in sys.argv)
+    for name in [name for name in sys.argv[1:] if name != "--report"] or PARTS:
+        PARTS[name]("--report" not in sys.argv)

@@ -20,6 +20,10 @@ from .suite import PROBLEMS, smooth
 
 def reference(name, seed):
     """Draws of (m, log sd) from four converged chains of at least 500 draws."""
+    return np.load(reference_file(name, seed))
+
+
+def reference_file(name, seed):
     path = CACHE / "references" / f"{name}-{seed}.npy"
     if not path.exists():
         problem, simulator = PROBLEMS[name][0](seed)
@@ -34,7 +38,7 @@ def reference(name, seed):
         assert convergence.converged, convergence
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, parameters(idata))
-    return np.load(path)
+    return str(path)
 
 
 class _Guided(Run):

@@ -20,6 +20,7 @@ import pymc_inverse as pmi
 
 from . import problems
 from .common import CACHE
+from .trials import trial  # noqa: F401  (`apart` calls it by name)
 
 RELEASE = "a06b981"  # 0.1.0
 # Loading machine code, or compiling it, is no part of a timing.

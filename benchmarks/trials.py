@@ -19,7 +19,7 @@ def judged(result, exact):
     return {
         "distance": distance(draws, exact),
         "coverage": float(((exact > low) & (exact < high)).mean()),
-        "expected": result.accuracy.distance,
+        "runs": len(result.runs),
         "bound": result.accuracy.bound,
     }
 

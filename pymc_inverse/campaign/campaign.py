@@ -156,7 +156,9 @@ class Campaign:
         with self._store.writing(), progress_bar(False) as progress:
             self._guide(progress)
             while len(chosen) < n_points:
-                chosen += choose(self._store, self._planner, self._n_initial, n_points - len(chosen))
+                chosen += choose(
+                    self._store, self._planner, self._n_initial, n_points - len(chosen)
+                )
         return points_table(self.problem, [r.experiment for r in chosen], [r.point for r in chosen])
 
     def tell(
@@ -333,7 +335,9 @@ class Campaign:
             check_paper(self.problem, is_joint(self._emulator_error))
         return settings
 
-    def _guide(self, progress: Progress, executor: Any = None, n_workers: int | None = None) -> None:
+    def _guide(
+        self, progress: Progress, executor: Any = None, n_workers: int | None = None
+    ) -> None:
         """Make any coarse runs that are due, and plan with them from here on."""
         self._coarse.run(progress, executor, n_workers)
         self._planner = self._coarse.guided()

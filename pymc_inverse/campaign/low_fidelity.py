@@ -67,7 +67,9 @@ class LowFidelity:
         n_parts, least = len(problem.parts), 2 * fine.min_runs
         if simulator is None:
             if budget is not None:
-                raise ValueError(f"low_fidelity_budget={budget} needs low_fidelity=; pass that too.")
+                raise ValueError(
+                    f"low_fidelity_budget={budget} needs low_fidelity=; pass that too."
+                )
             return
         with _naming():
             Runner(problem, simulator, self.store, None, None)

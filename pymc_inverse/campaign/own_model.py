@@ -45,7 +45,9 @@ class OwnModel:
     The first is built here, on made-up runs, so that a mistake in it costs no real one.
     """
 
-    def __init__(self, problem: InverseProblem, build: Any, template: Kriging, coarse: bool = False) -> None:
+    def __init__(
+        self, problem: InverseProblem, build: Any, template: Kriging, coarse: bool = False
+    ) -> None:
         if not callable(build) or isinstance(build, pm.Model):
             raise TypeError(
                 f"model is a {type(build).__name__}; pass a function (problem, emulator) that "

@@ -9,13 +9,18 @@ from ..emulator.fitting import JITTER
 from ..emulator.kriging import Kriging
 from ..emulator.predictor import covariance
 from ..emulator.study import Study
+from ..sampling.stopping import MIN_ESS
 from ..trace.draws import Draws, evenly
 from ..trace.influence import Influence, quantities
 
-# The first-order sd leaves out higher orders and the hyperparameters' error. On the design
-# benchmark's tuning seeds, these factors take it to the median distance, then its 9th decile.
+# The first-order sd leaves out higher orders. On the benchmarks' tuning problems, these factors
+# take it to the median distance, and then past its 9th decile.
 EXPECTED_FACTOR = 1.3
-BOUND_FACTOR = 2.2
+BOUND_FACTOR = 2.0
+# For an emulator that takes its hyperparameters as known.
+PLAIN_BOUND_FACTOR = 2.2
+# n normal draws lie about 1.3 / √n sds from their law, and rarely twice as far.
+MONTE_CARLO = 2.6
 GOOD_ENOUGH = 0.5
 MAX_POINTS = 2000
 # The emulator's error, as a share of the observations' spread, from which it drowns them. The
@@ -33,7 +38,8 @@ class Accuracy:
     distance : float
         The expected shift, averaged over each m and log sd, and any shared input and effect.
     bound : float
-        What that average is unlikely to exceed; `tolerance` is compared with it.
+        What that average is unlikely to exceed. It allows for the Monte Carlo error of a converged
+        trace, which `tolerance` is not asked to cover.
     by_parameter : dict
         The expected shift of each.
     leave_one_out : float
@@ -63,7 +69,8 @@ class Accuracy:
         return text
 
 
-def estimate_accuracy(draws: Draws) -> Accuracy:
+def estimate_accuracy(draws: Draws, ess: float = np.inf) -> Accuracy:
+    """Given the trace's `ess`, the bound allows for Monte Carlo error, up to a converged one's."""
     study, rng = draws.study, np.random.default_rng(0)
     influence = Influence.of(draws, rng)
     squares, left_outs = 0.0, []
@@ -82,7 +89,9 @@ def estimate_accuracy(draws: Draws) -> Accuracy:
     names = quantities(draws.problem)
     distance, by_parameter = float(shifts.mean()), dict(zip(names, shifts.tolist(), strict=True))
     worst = float(np.sqrt((left_out**2).mean(axis=0)).max())
-    return Accuracy(distance, BOUND_FACTOR * distance, by_parameter, worst)
+    margin = BOUND_FACTOR if all(e.transforms for e in study.emulators) else PLAIN_BOUND_FACTOR
+    bound = np.hypot(margin * distance, MONTE_CARLO / np.sqrt(np.fmax(ess, MIN_ESS)))
+    return Accuracy(distance, float(bound), by_parameter, worst)
 
 
 def _share_of_spread(draws: Draws, left_out: np.ndarray, rng: np.random.Generator) -> float:

@@ -57,7 +57,7 @@ class Fit:
         """The emulator's estimated effect on the posterior; None without an emulator, or X."""
         if not self.study.emulators or not has_inputs(self.idata):
             return None
-        return estimate_accuracy(self.draws)
+        return estimate_accuracy(self.draws, self.convergence.ess_bulk)
 
     @cached_property
     def residuals(self) -> Residuals:

@@ -47,7 +47,9 @@ def assemble(
 def with_kernels(old: Predictor, kernels: np.ndarray) -> Predictor:
     """With these of its kernels, in this order. What belongs to the outputs is left as it is."""
     new = old._replace(
-        kind=old.kind[kernels], inverse_length=old.inverse_length[kernels], whiten=old.whiten[kernels]
+        kind=old.kind[kernels],
+        inverse_length=old.inverse_length[kernels],
+        whiten=old.whiten[kernels],
     )
     if not (size := len(old.warp)):
         return new

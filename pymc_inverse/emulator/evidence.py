@@ -173,7 +173,9 @@ class Evidence:
         if self.output_bend is None:
             ratio, (low, span) = self.y / (1 + bend * self.y), self._span
             d_bend = np.vdot(alpha, ratio - latent) / (bend * variance) + dof / n * ratio.sum()
-            gradient[at["output_bend"]] = d_bend * (1 + bend * low) * (1 + bend * (low + span)) / span
+            gradient[at["output_bend"]] = (
+                d_bend * (1 + bend * low) * (1 + bend * (low + span)) / span
+            )
         if self.groups:
             value += np.log(hyper.shrinkage).sum()
             each = 1 - (basis[n:] ** 2).sum(axis=1) - (residual[n:] ** 2).sum(axis=1) / variance
@@ -208,7 +210,9 @@ class Evidence:
             ]
             best = min(fits, key=lambda fit: fit.fun).x
         value, _, variance = self(best)
-        return Fit(self, best, replace(self.unpack(best), variance=variance), self.log_prior - value)
+        return Fit(
+            self, best, replace(self.unpack(best), variance=variance), self.log_prior - value
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,9 @@ class Hyperparameters:
 
     def coordinates(self, z: np.ndarray) -> np.ndarray:
         """Those in which the kernel is round, with a length of 1."""
-        return self.metric @ (z if self.input_bends is None else bent_inputs(z, self.input_bends)[0])
+        return self.metric @ (
+            z if self.input_bends is None else bent_inputs(z, self.input_bends)[0]
+        )
 
 
 def terms_of(trend: str, varying: np.ndarray) -> np.ndarray:
@@ -89,7 +91,11 @@ def solve(
         pull[-len(hyper.expected) :, 0] += np.divide(hyper.expected, np.square(hyper.shrinkage))
     beta = trend_root.T @ (trend_root @ pull)
     weights, whiten = np.concatenate([root.T @ (white - trend @ beta), beta]), np.zeros([n + t] * 2)
-    whiten[:n, :n], whiten[n:, :n], whiten[n:, n:] = root, -(trend_root @ trend.T) @ root, trend_root
+    whiten[:n, :n], whiten[n:, :n], whiten[n:, n:] = (
+        root,
+        -(trend_root @ trend.T) @ root,
+        trend_root,
+    )
     return weights, whiten
 
 

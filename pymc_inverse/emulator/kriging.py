@@ -338,7 +338,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
         )
         n_coarse = 0 if self._coarse is None else self._coarse.variance.size
-        options: dict[str, Any] = {"restricted": self.method == "reml" or n_coarse > 0, "length": length}
+        options: dict[str, Any] = {
+            "restricted": self.method == "reml" or n_coarse > 0,
+            "length": length,
+        }
         options |= {"trend": self._trend(z), "kernel": self.kernel, "warped": bool(self.transforms)}
         # A point with two different results is proof of roughness.
         nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(runs)) or self.nugget
@@ -354,7 +357,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 # Only the runs' inner products matter, so a long curve costs no more.
                 y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
                 # A coarse model's terms come in the order of its kernels.
-                groups = tuple("own" if k * size // n_coarse == j else "other" for k in range(n_coarse))
+                groups = tuple(
+                    "own" if k * size // n_coarse == j else "other" for k in range(n_coarse)
+                )
                 evidence = Evidence(z, y / spreads[-1], groups=groups, **options)
                 bent = self.transforms in (True,) and size == width and not is_curve
                 zero = -self._centre[j] / spreads[-1] if bent else None
@@ -411,6 +416,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             state = state | {"run_shape_": () if state.pop("_flat") else (width,)}
             state |= {"output_weight_": np.ones(width), "output_names_in_": None}
             state |= {"low_fidelity_": None, "_coarse": None}
-        super().__setstate__({"failure_codes": "auto", "pooled": False, "transforms": False} | state)
+        super().__setstate__(
+            {"failure_codes": "auto", "pooled": False, "transforms": False} | state
+        )
         if released:
             self._solve()

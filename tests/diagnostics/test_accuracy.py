@@ -46,4 +46,5 @@ def test_errors_near_the_posterior_raise_the_bound_though_they_are_small_on_aver
     monkeypatch.setattr(accuracy, "leave_one_out_near", lambda *_: np.ones(1))
     trusting = pmi.Result(problem, emulator, idata).accuracy
     factor = found.leave_one_out / accuracy.EXPECTED_FACTOR
-    assert found.bound == pytest.approx(factor * trusting.bound)
+    assert found.distance == pytest.approx(factor * trusting.distance)
+    assert found.bound > accuracy.PLAIN_BOUND_FACTOR * found.distance > trusting.bound
