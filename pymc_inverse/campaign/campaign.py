@@ -302,7 +302,11 @@ class Campaign:
             self._guide(progress, executor, n_workers)
             with runner:
                 limit = budget - n_verification
-                options = {"budget": limit, "roundings": runner.roundings, "tolerance": tolerance}
+                options: dict[str, Any] = {
+                    "budget": limit,
+                    "roundings": runner.roundings,
+                    "tolerance": tolerance,
+                }
                 chooser = partial(choose, self._store, self._planner, self._n_initial, **options)
                 spend(runner, chooser, self._planner.judged, limit, retries, progress)
                 records = self._store.records

@@ -90,7 +90,7 @@ class LowFidelity:
         with _naming():
             open_manifest(store, planner.problem, planner.seed)
             runner = Runner(planner.problem, self.simulator, store, executor, n_workers)
-            options = {"budget": self.budget, "roundings": runner.roundings}
+            options: dict[str, Any] = {"budget": self.budget, "roundings": runner.roundings}
             with store.writing(), runner:
                 chooser = partial(choose, store, planner, None, **options)
                 spend(runner, chooser, planner.judged, self.budget, 0, progress, "Coarse runs")
