@@ -50,6 +50,18 @@ def emulate(problem, simulator, n_runs, seed=0, **options):
     return pmi.Kriging(**options).fit(points, simulator(points[:, :q], points[:, q:]))
 
 
+def learned(problem, simulator, n_runs, coarse=None, **options):
+    """With transforms, but a rough kernel, which keeps its error large enough to matter."""
+    low_fidelity = coarse and learned(problem, coarse, 12)
+    points, q = pmi.maximin_lhd(problem, n_runs, random_seed=0), len(problem.input_names)
+    emulator = pmi.Kriging.learned(kernel="matern32", nugget=False, **options)
+    return emulator.fit(points, simulator(points[:, :q], points[:, q:]), low_fidelity=low_fidelity)
+
+
+def roughly_curved(x, d):
+    return 1.1 * curved(x, d) + 0.3 * np.cos(4 * x)
+
+
 GRID = np.linspace(0, 1, 21)
 
 

@@ -20,7 +20,7 @@ from ..design.criteria.context import Criterion
 from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
-from ..emulator.matching import default_emulator, for_problem
+from ..emulator.matching import for_problem
 from ..emulator.response import Simulator
 from ..emulator.study import is_joint
 from ..problem import InverseProblem, check_problem
@@ -55,12 +55,11 @@ class Campaign:
     criterion : str, criterion object or None
         See `propose`. None makes only space-filling runs.
     n_initial : int, optional
-        The size of the first, maximin design, counting runs told beforehand. By default
-        2 (q + q2) + 1, or q + q2 + 1 for curves, but at most half the budget. It is fixed when the
-        first point is chosen. With experiments, it is that of each.
+        The size of the first design, counting runs told beforehand. By default 2 (q + q2) + 1, or
+        q + q2 + 1 for curves or with `low_fidelity`, but at most half the budget. It is fixed when
+        the first point is chosen. With experiments, it is that of each.
     emulator : Kriging, optional
-        A template, whose settings every fit uses; by default
-        `Kriging("auto", nugget="auto", transforms=True, n_starts=1)`.
+        A template, whose settings every fit uses; by default `Kriging.learned()`.
     emulator_error : {"joint", "marginal"}
         For the final posterior; see `build_model`.
     model : callable, optional
@@ -97,7 +96,7 @@ class Campaign:
             raise TypeError(
                 f"emulator={emulator!r} is not valid; pass a pmi.Kriging(...) template."
             )
-        template = for_problem(problem, emulator or default_emulator())
+        template = for_problem(problem, emulator or Kriging.learned())
         if not isinstance(random_seed, np.random.Generator | None):
             seed = count(random_seed, "random_seed", 0)
         else:
@@ -377,8 +376,9 @@ def calibrate(
 ) -> Result:
     """Infer the population of inputs from at most `budget` runs of `simulator(x, d)`.
 
-    A maximin design comes first; each further run goes where the criterion expects it to help the
-    posterior most. With a `directory`, every run is stored as it ends and a second call resumes.
+    A Latin hypercube comes first, denser where the prior is; each further run goes where the
+    criterion expects it to help the posterior most. With a `directory`, every run is stored as it
+    ends and a second call resumes.
 
     The arguments are those of `Campaign`. `run_options` go to `Campaign.run`: `tolerance`,
     `n_verification`, `executor`, `n_workers`, `retries`, `sample_kwargs` and `progressbar`.

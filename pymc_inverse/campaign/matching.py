@@ -255,7 +255,7 @@ class _Table:
             f"outputs has {values} in row {self._rows[row]}, but run {record.id} at that point, "
             f"{self.points[row].tolist()}, gave {brief(record.outputs)}; nothing was stored. "
             f"{cure}. If the solver is noisy and both are right, use "
-            "emulator=Kriging(nugget=True), or pass "
+            "emulator=Kriging.learned(nugget=True), or pass "
             "replicates=True."
         )
 

@@ -26,7 +26,6 @@ ROUND_SHARE = 1 / 3
 STALE = 0.1
 # The draws of a coarse model's posterior that place a design.
 N_ROUGH = 1000
-EACH = 2
 
 Design = list[list[float]]
 
@@ -61,8 +60,8 @@ class Planner(Fitter):
         share = None if budget is None else budget // len(parts)
         if self.criterion is None and share is not None:
             return share
-        # A curve says far more than a point does about where the inputs lie.
-        each = EACH if self.problem.along is None and self.coarse is None else 1
+        # A curve, or a coarse model, says far more than a point does about where the inputs lie.
+        each = 2 if self.problem.along is None and self.coarse is None else 1
         size = each * int((parts[e].upper > parts[e].lower).sum()) + 1
         return max(size if share is None else min(size, share // 2), self.min_runs)
 

@@ -15,10 +15,9 @@ from ..trace.influence import Influence, quantities
 
 # The first-order sd leaves out higher orders. On the benchmarks' tuning problems, these factors
 # take it to the median distance, and then past its 9th decile.
-EXPECTED_FACTOR = 1.3
-BOUND_FACTOR = 2.0
-# For an emulator that takes its hyperparameters as known.
-PLAIN_BOUND_FACTOR = 2.2
+EXPECTED_FACTOR, BOUND_FACTOR = 1.3, 2.2
+# The same for emulators with transforms, whose variance allows for their hyperparameters' error.
+LEARNED_FACTORS = 1.0, 2.0
 # n normal draws lie about 1.3 / √n sds from their law, and rarely twice as far.
 MONTE_CARLO = 2.6
 GOOD_ENOUGH = 0.5
@@ -73,13 +72,15 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf) -> Accuracy:
     """Given the trace's `ess`, the bound allows for Monte Carlo error, up to a converged one's."""
     study, rng = draws.study, np.random.default_rng(0)
     influence = Influence.of(draws, rng)
+    learned = all(emulator.transforms for emulator in study.emulators)
+    usual, margin = LEARNED_FACTORS if learned else (EXPECTED_FACTOR, BOUND_FACTOR)
     squares, left_outs = 0.0, []
     for e, (source, emulator) in enumerate(zip(draws.sources, study.emulators, strict=True)):
         points, effect = influence.on_errors(draws, e, MAX_POINTS, rng)
         error = covariance(source.kernels, points, points)[:, None]
         left_outs.append(leave_one_out_near(study, emulator, points))
         # The usual factor already allows for some overconfidence.
-        factor = np.maximum(left_outs[-1], EXPECTED_FACTOR)
+        factor = np.maximum(left_outs[-1], usual)
         squares += factor**2 @ ((effect @ error) * effect).sum(axis=(1, 3))
     shifts, left_out = np.sqrt(np.maximum(squares, 0)), np.array(left_outs)
     share = _share_of_spread(draws, np.maximum(left_out, 1), rng)
@@ -89,7 +90,6 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf) -> Accuracy:
     names = quantities(draws.problem)
     distance, by_parameter = float(shifts.mean()), dict(zip(names, shifts.tolist(), strict=True))
     worst = float(np.sqrt((left_out**2).mean(axis=0)).max())
-    margin = BOUND_FACTOR if all(e.transforms for e in study.emulators) else PLAIN_BOUND_FACTOR
     bound = np.hypot(margin * distance, MONTE_CARLO / np.sqrt(np.fmax(ess, MIN_ESS)))
     return Accuracy(distance, float(bound), by_parameter, worst)
 

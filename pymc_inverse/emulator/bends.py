@@ -3,10 +3,10 @@ c grows, and to its mirror image as c falls."""
 
 import numpy as np
 
+from .surface import MAX_EXPONENT
+
 # Nearer to 0, dividing by a bend would lose too many digits.
 LEAST_BEND = 1e-5
-# The largest logarithm of a gain; far from the runs, the latent mean may be anything.
-MAX_EXPONENT = 40.0
 
 
 def away_from_zero(bends: np.ndarray) -> np.ndarray:

@@ -106,6 +106,17 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.pooled = pooled
         self.transforms = transforms
 
+    @classmethod
+    def learned(cls, **options: Any) -> "Kriging":
+        """A campaign's default, with any other `options`.
+
+        It learns its kernel, its transforms and whether it needs a nugget. Each kernel is a start
+        of the search, so `n_starts` is 1.
+        """
+        return cls(
+            **{"kernel": "auto", "nugget": "auto", "transforms": True, "n_starts": 1} | options
+        )
+
     def fit(
         self,
         X: ArrayLike,

@@ -135,6 +135,7 @@ def _doubt(fits: list[Fit], chances: np.ndarray, trend: Trend) -> float:
     for move in best.spread:
         moved = predict(evidence, evidence.unpack(best.scores + step * move))[0]
         total += (((moved - centre) / step) ** 2).sum(axis=1)
-    # The variance itself is estimated, which makes the errors Student's.
-    student = 1 + 2 / max(evidence.weight * evidence.dof - 2, 1)
-    return float(np.clip(student * np.mean(total / own), 1, MAX_DOUBT))
+    # The variance is estimated too: its errors are Student's, and the fit has used up some runs.
+    dof, used = evidence.weight * evidence.dof, evidence.size - (best.spread**2).sum()
+    factor = (1 + 2 / max(dof - 2, 1)) * dof / max(dof - used, 2)
+    return float(np.clip(factor * np.mean(total / own), 1, MAX_DOUBT))

@@ -15,11 +15,6 @@ from .labels import places
 UNSEEN = 0.05
 
 
-def default_emulator() -> Kriging:
-    """A campaign's. Its search starts from each kernel, so one start for each is enough."""
-    return Kriging("auto", nugget="auto", transforms=True, n_starts=1)
-
-
 def matched(
     problem: InverseProblem, emulator: Kriging, like: Kriging | None = None, linear: bool = False
 ) -> Kriging:

@@ -10,8 +10,10 @@ import numpy as np
 from .._compiled import compiled, inlined, internal
 from .._compiled.lanes import LANES, if_less, load, splat, store
 from .._compiled.numerics import FULL, add_product, exp_negative, log_positive, padded
-from .bends import MAX_EXPONENT
 from .kernels import distances, kernel
+
+# The largest logarithm of a gain; far from the runs, the latent mean may be anything.
+MAX_EXPONENT = 40.0
 
 
 class Predictor(NamedTuple):

@@ -32,11 +32,13 @@ def told(code, **options):
 
 @pytest.mark.any_stack
 def test_a_code_gives_the_runs_and_the_posterior_of_nan_also_when_resumed(tmp_path):
-    expected = pmi.calibrate(PROBLEM, failing(np.nan), **OPTIONS)
+    # Without an expert, the first design reaches the region that fails.
+    problem = curved_problem(prior=None)
+    expected = pmi.calibrate(problem, failing(np.nan), **OPTIONS)
     with pytest.warns(UserWarning, match="set aside"):
-        pmi.calibrate(PROBLEM, failing(-1e30), directory=tmp_path, **OPTIONS | {"budget": 7})
+        pmi.calibrate(problem, failing(-1e30), directory=tmp_path, **OPTIONS | {"budget": 7})
     with pytest.warns(UserWarning, match=r"set aside as failed: run \d, y2 = -1e\+30 \(at a = 0.9"):
-        result = pmi.calibrate(PROBLEM, failing(-1e30), directory=tmp_path, retries=1, **OPTIONS)
+        result = pmi.calibrate(problem, failing(-1e30), directory=tmp_path, retries=1, **OPTIONS)
     same = [*COLUMNS, "status", "attempts"]
     pd.testing.assert_frame_equal(result.runs[same], expected.runs[same])
     np.testing.assert_array_equal(result.idata.posterior["m"], expected.idata.posterior["m"])

@@ -100,7 +100,7 @@ def test_ask_tell_import_and_a_changing_set_of_experiments(tmp_path):
 @pytest.mark.filterwarnings("ignore:About .* where runs failed")
 def test_executors_and_failures():
     problem, simulators, _ = setting({"a": 1.0, "b": 2.0})
-    flaky = simulators | {"b": lambda x, d: np.nan if x[0] > 0.8 else rig(2, x, d)}
+    flaky = simulators | {"b": lambda x, d: np.nan if x[0] > 0.65 else rig(2, x, d)}
     with ThreadPoolExecutor(3) as pool:
         runs = pmi.calibrate(problem, flaky, budget=20, executor=pool, random_seed=0, **QUICK).runs
     assert len(runs) == 20 and set(runs.query("status == 'failed'")["experiment"]) == {"b"}

@@ -47,4 +47,4 @@ def test_errors_near_the_posterior_raise_the_bound_though_they_are_small_on_aver
     trusting = pmi.Result(problem, emulator, idata).accuracy
     factor = found.leave_one_out / accuracy.EXPECTED_FACTOR
     assert found.distance == pytest.approx(factor * trusting.distance)
-    assert found.bound > accuracy.PLAIN_BOUND_FACTOR * found.distance > trusting.bound
+    assert found.bound > accuracy.BOUND_FACTOR * found.distance > trusting.bound

@@ -10,7 +10,7 @@ from pymc_inverse.sampling.candidates import population
 from pymc_inverse.sampling.likelihood.exact import gradient, log_likelihood
 from pymc_inverse.sampling.moves import dense_sweep
 from pymc_inverse.sampling.steps.binding import Binding
-from tests.support import curved, curved_problem, emulate
+from tests.support import curved, curved_problem, emulate, learned
 
 M, C = np.array([0.4, 0.6]), np.array([[0.03, 0.01], [0.01, 0.02]])
 
@@ -20,12 +20,17 @@ def log_niw(law, m, C):
     return stats.invwishart(law.nu, law.scale).logpdf(C) + centre.logpdf(m)
 
 
+@pytest.fixture(params=[emulate, learned])
+def fit(request):
+    return request.param
+
+
 @pytest.fixture(params=["joint", "marginal"])
-def setting(request):
+def setting(request, fit):
     problem = curved_problem(
         missing=True, groups=list("abacbaad"), bounds={"a": (-1, 2), "b": (0, 1)}
     )
-    model = pmi.build_model(problem, emulate(problem, curved, 8), emulator_error=request.param)
+    model = pmi.build_model(problem, fit(problem, curved, 8), emulator_error=request.param)
     binding, compiled = Binding(model), model.compile_logp(jacobian=False, mode=INTERPRETED)
     binding.read(point := {"C_covariance__": np.zeros(3), "m": M, "X_box__": np.zeros((4, 2))})
     return binding.target, lambda m, C, x: compiled(binding.write(point, m, C, x))

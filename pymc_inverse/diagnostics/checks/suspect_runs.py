@@ -21,7 +21,8 @@ def _set_aside(fit: Fit) -> list[Finding]:
     text = (
         f"These runs seem to have returned a failure code, and were set aside as failed: {named}. "
         "Their values stay in `runs`. To confirm that, list the codes in "
-        "emulator=pmi.Kriging(failure_codes=[...]); if they are true outputs, pass an empty list."
+        "emulator=pmi.Kriging.learned(failure_codes=[...]); if they are true outputs, pass an "
+        "empty list."
     )
     return [Finding(False, text)]
 
