@@ -57,8 +57,8 @@ def stock_trace(problem, emulators):
 
     predictors, prior = [one.predictor_ for one in emulators.values()], problem.prior
     assert len({one.design.shape for one in predictors}) == 1
-    names = "offset", "stretch", "design", "inverse_length", "variance", "weights", "whiten"
-    offset, stretch, design, inverse, variance, weights, whiten = (
+    names = "offset", "stretch", "design", "warp", "kind", "variance", "weights", "whiten"
+    offset, stretch, design, warp, kind, variance, weights, whiten = (
         np.array([getattr(one, name) for one in predictors]) for name in names
     )
     (low, high), (nodes, masses) = problem.input_box, np.polynomial.legendre.leggauss(24)
@@ -74,9 +74,13 @@ def stock_trace(problem, emulators):
         inside = pt.exp(pm.logcdf(second, high[1])) - pt.exp(pm.logcdf(second, low[1]))
         mass = half * (masses * pt.exp(pm.logp(pm.Normal.dist(m[0], sd[0]), first)) * inside).sum()
         pm.Potential("population", (pm.logp(pm.MvNormal.dist(m, C), X) - pt.log(mass)).sum())
-        gaps = (((X - offset) * stretch)[..., None] - design) * inverse.mT
-        s = pt.sqrt(5 * (gaps**2).sum(axis=1) + 1e-14)
-        phi = pt.concatenate([(1 + s + s**2 / 3) * pt.exp(-s), np.ones((len(offset), 1))], axis=1)
+        growth, scale = warp[:, 0, :, 2], warp[:, 0, :, 3]
+        bent = pt.log1p(growth * ((X - offset) * stretch + 0.5)) * scale
+        gaps = (bent[..., None] * warp[:, 0, :, :2]).sum(axis=1)[..., None] - design[:, 2:]
+        squared = (gaps**2).sum(axis=1) + 1e-14
+        s = pt.sqrt((3 + 2 * kind) * squared)
+        near = pt.where(kind == 2, pt.exp(-squared / 2), (1 + s + kind * s**2 / 3) * pt.exp(-s))
+        phi = pt.concatenate([near, np.ones((len(offset), 1))], axis=1)
         u = (whiten[:, 0] * phi[:, None]).sum(axis=2)
         left = variance[:, 0] * pt.maximum(1 - (u[:, :-1] ** 2).sum(axis=1) + u[:, -1] ** 2, 0)
         noise = pt.sqrt(left + problem.noise_sd[:, 0] ** 2)
