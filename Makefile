@@ -32,7 +32,7 @@ docs: $(VENV)/with-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in sampler waits impala calibration misfit studies designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in sampler waits impala calibration misfit studies screen designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
