@@ -113,9 +113,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         It learns its kernel, its transforms and whether it needs a nugget. Each kernel is a start
         of the search, so `n_starts` is 1.
         """
-        return cls(
-            **{"kernel": "auto", "nugget": "auto", "transforms": True, "n_starts": 1} | options
-        )
+        usual: dict[str, Any] = {"kernel": "auto", "nugget": "auto", "transforms": True}
+        return cls(**usual | {"n_starts": 1} | options)
 
     def fit(
         self,
