@@ -98,8 +98,10 @@ class Planner(Fitter):
             size = size if len(parts) == 1 else 1
             return self._new(records, e, self._space_filling(records, e, size), "initial")
         round = self.steer(self._round_records(records, sum(map(len, initial))))
-        if tolerance is not None and is_met(tolerance, [*rounds_of(records), round.facts]):
-            return []
+        if tolerance is not None and round.facts["bound"] <= tolerance:
+            round = self.kept("scrutinised", round.facts, round.scrutinised)
+            if is_met(tolerance, [*rounds_of(records), round.facts]):
+                return []
         for _ in range(size):
             chosen += self._adaptive(records + chosen, round)
         return chosen

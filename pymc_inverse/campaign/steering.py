@@ -42,6 +42,11 @@ class Round:
     size: int  # the records that it knows
     known: frozenset[int]  # the good runs among them
 
+    def scrutinised(self) -> "Round":
+        """With a result's dearer estimate of accuracy, for a decision to stop."""
+        found = estimate_accuracy(self.draws)
+        return replace(self, facts=self.facts | {"distance": found.distance, "bound": found.bound})
+
     def prediction(self, record: Record) -> dict[str, list[float]]:
         emulator = self.draws.study.emulators[part_of(record, self.draws.problem) or 0]
         mean, sd = (v.ravel() for v in emulator.predict([record.point], return_std=True))
@@ -134,7 +139,7 @@ class Fitter:
             idata = self.model.steer(study.emulators, rng)
         draws, length = Draws(study, idata), posterior_of(idata).sizes["draw"]
         ends = (values[length - 1 :: length].tolist() for values in (draws.m, draws.C))
-        accuracy = estimate_accuracy(draws)
+        accuracy = estimate_accuracy(draws, refit=False)
         facts = {
             "runs": n_good(records),
             "distance": accuracy.distance,

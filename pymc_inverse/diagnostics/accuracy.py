@@ -12,6 +12,7 @@ from ..emulator.study import Study
 from ..sampling.stopping import MIN_ESS
 from ..trace.draws import Draws, evenly
 from ..trace.influence import Influence, quantities
+from .refits import refit_shifts
 
 # The first-order sd leaves out higher orders. On the benchmarks' tuning problems, these factors
 # take it to the median distance, and then past its 9th decile.
@@ -68,8 +69,11 @@ class Accuracy:
         return text
 
 
-def estimate_accuracy(draws: Draws, ess: float = np.inf) -> Accuracy:
-    """Given the trace's `ess`, the bound allows for Monte Carlo error, up to a converged one's."""
+def estimate_accuracy(draws: Draws, ess: float = np.inf, refit: bool = True) -> Accuracy:
+    """Given the trace's `ess`, the bound allows for Monte Carlo error, up to a converged one's.
+
+    To `refit` takes several fits, and can only raise the estimate.
+    """
     study, rng = draws.study, np.random.default_rng(0)
     influence = Influence.of(draws, rng)
     learned = all(emulator.transforms for emulator in study.emulators)
@@ -83,6 +87,9 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf) -> Accuracy:
         factor = np.maximum(left_outs[-1], usual)
         squares += factor**2 @ ((effect @ error) * effect).sum(axis=(1, 3))
     shifts, left_out = np.sqrt(np.maximum(squares, 0)), np.array(left_outs)
+    if refit:
+        # A fit to fewer runs overstates the error, so the two meet half-way.
+        shifts = np.maximum(shifts, np.sqrt(shifts * refit_shifts(study, influence)))
     share = _share_of_spread(draws, np.maximum(left_out, 1), rng)
     if share > DROWNING:
         shifts = np.maximum(shifts, min(share, MAX_SHIFT))
