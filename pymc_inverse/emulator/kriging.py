@@ -114,7 +114,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         of the search, so `n_starts` is 1.
         """
         usual: dict[str, Any] = {"kernel": "auto", "nugget": "auto", "transforms": True}
-        return cls(**usual | {"n_starts": 1} | options)
+        return cls(**{**usual, "n_starts": 1, **options})
 
     def fit(
         self,
