@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.traversal import ancestors
 
 from .._compat import Trace, groups_of, make_trace, restart_step
@@ -149,7 +150,7 @@ class OwnModel:
         with model:
             start = model.initial_point(random_seed=0)
             step = instantiate_steppers(model, *assign_step_methods(model), initial_point=start)
-        step = pm.CompoundStep(step) if isinstance(step, list) else step
+        step = CompoundStep(step) if isinstance(step, list) else step
         for method in getattr(step, "methods", [step]):
             if isinstance(method, pm.NUTS):
                 method.max_treedepth = method.early_max_treedepth = MAX_DEPTH
