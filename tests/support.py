@@ -4,10 +4,14 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
+from pymc_inverse.model.conjugacy import INTERPRETED
 
 DATA = Path(__file__).parent / "data"
 QUICK = {
@@ -137,3 +141,19 @@ def assert_same_posterior(first, second, names=("m", "sd")):
     """Locations and spreads agree within four Monte Carlo errors."""
     (a, a_error), (b, b_error) = moments(first, names), moments(second, names)
     np.testing.assert_array_less(np.abs(a - b) / np.hypot(a_error, b_error), 4)
+
+
+def nuts_for(model, idata):
+    """NUTS with a trace's covariance as its metric, which changes its speed but not its target."""
+    rvs = model.free_RVs
+    values = [rv.type() for rv in rvs]
+    free = [
+        transform.forward(value, *rv.owner.inputs) if transform else value
+        for rv, value, transform in zip(
+            rvs, values, map(model.rvs_to_transforms.get, rvs), strict=True
+        )
+    ]
+    flat = pytensor.function(values, pt.concatenate([v.ravel() for v in free]), mode=INTERPRETED)
+    draws = zip(*(np.concatenate(idata.posterior[rv.name].to_numpy()) for rv in rvs), strict=True)
+    covariance = np.cov([flat(*draw) for draw in draws], rowvar=False)
+    return pm.NUTS(rvs, scaling=covariance, is_cov=True, model=model)

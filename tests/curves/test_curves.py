@@ -17,6 +17,7 @@ from tests.support import (
     bent,
     bent_emulator,
     bent_problem,
+    nuts_for,
 )
 
 OPTIONS = {"random_seed": 0, "progressbar": False}
@@ -97,8 +98,8 @@ def test_joint_error_of_a_poor_emulator_against_the_dense_logp():
     emulator = bent_emulator(problem, 11)
     idata = pmi.sample(problem, emulator, **OPTIONS)
     assert idata.sample_stats.attrs["joint_rank"] > 0
-    with pmi.build_model(problem, emulator):
-        nuts = pm.sample(200, tune=120, chains=2, cores=1, nuts_sampler="pymc", **OPTIONS)
+    with pmi.build_model(problem, emulator) as model:
+        nuts = pm.sample(300, tune=60, chains=2, cores=1, step=nuts_for(model, idata), **OPTIONS)
     assert_same_posterior(idata, nuts, ("m", "sd", "shared"))
 
 
