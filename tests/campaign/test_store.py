@@ -171,6 +171,7 @@ def test_a_full_disk_damages_nothing_and_reports_the_unsaved_result(tmp_path, mo
     assert runs[["y1", "y2"]].values[:3].tolist() == calls[:3]
 
 
+@pytest.mark.any_stack
 def test_sigkills_lose_and_repeat_nothing(tmp_path):
     outcome = survive_kills(4, tmp_path)
     assert (outcome["kills"], outcome["lost"], outcome["repeated"], outcome["diverged"]) == (

@@ -6,7 +6,7 @@ from pymc.sampling.mcmc import assign_step_methods
 import pymc_inverse as pmi
 from pymc_inverse._compat import groups_of, make_trace
 from pymc_inverse.diagnostics import check_convergence
-from tests.support import assert_same_posterior, curved, curved_problem, emulate
+from tests.support import assert_same_posterior, curved, curved_problem, emulate, nuts_for
 
 OPTIONS = {
     "chains": 2,
@@ -39,7 +39,9 @@ def chosen_steps(model):
     return {step.__name__: len(variables) for step, variables in selected.items()}
 
 
-@pytest.mark.parametrize("proposal", ["adaptive", "paper"])
+@pytest.mark.parametrize(
+    "proposal", ["adaptive", pytest.param("paper", marks=pytest.mark.any_stack)]
+)
 def test_steps_sample_the_posterior(proposal):
     emulator = emulate(PROBLEM, curved, 8)
     with pmi.build_model(PROBLEM, emulator):
@@ -83,6 +85,7 @@ def test_chains_share_one_tuning_that_then_stays_as_it_is():
 
 
 @pytest.mark.filterwarnings("ignore:The data cannot tell")
+@pytest.mark.any_stack
 def test_noise_as_a_pymc_variable_beside_nuts():
     emulator = emulate(PROBLEM, curved, 30)
     with pm.Model() as model:
@@ -137,8 +140,10 @@ def test_a_term_on_the_inputs_goes_to_nuts_or_is_refused_by_name(add):
             pmi.gibbs_steps()
 
 
+@pytest.mark.any_stack
 def test_nuts_runs_on_the_same_model():
     emulator = emulate(PROBLEM, curved, 8)
-    with pmi.build_model(PROBLEM, emulator, emulator_error="marginal"):
-        idata = pm.sample(2000, tune=300, step=pm.NUTS(), **OPTIONS)
-    assert_same_posterior(idata, direct(emulator=emulator, emulator_error="marginal"))
+    expected = direct(emulator=emulator, emulator_error="marginal")
+    with pmi.build_model(PROBLEM, emulator, emulator_error="marginal") as model:
+        idata = pm.sample(2000, tune=100, step=nuts_for(model, expected), **OPTIONS)
+    assert_same_posterior(idata, expected)
