@@ -169,8 +169,22 @@ def choices(compute):
     print_table(["Toy", "Runs", "Distance", *HONESTY, f"Within {TOLERANCE}"], rows)
 
 
+def criteria(compute):
+    """On three problems whose distance is well above Monte Carlo error."""
+    variants = ["default", "ecd", "maximin LHD"]
+    rows = [
+        [
+            name,
+            *(quartiles(f["distance"]) if (f := _ours(name, v, compute)) else "" for v in variants),
+        ]
+        for name in ("paper_toy", "garonne", "yielding")
+    ]
+    print_table(["Problem", *variants], rows)
+
+
 PARTS = {
-    part.__name__: part for part in (default, against_release, low_fidelity, usual_route, choices)
+    part.__name__: part
+    for part in (default, against_release, low_fidelity, usual_route, choices, criteria)
 }
 
 if __name__ == "__main__":
