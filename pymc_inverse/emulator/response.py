@@ -93,7 +93,9 @@ class Exact:
         return replace(self, order=order, origin=origin, unit=unit, finite=True)
 
     def _run(self, points: np.ndarray) -> np.ndarray:
-        working, width = (self.origin + self.unit * points)[:, self._place], self.space.lower.size
+        # Column by column, because NumPy is slow along a short last axis.
+        working = np.asfortranarray(points) * self.unit + self.origin
+        working, width = working[:, self._place], self.space.lower.size
         values = self.simulate(self.space.to_natural(working[:, :width]), working[:, width:])
         if not np.isfinite(values).all():
             values[~np.isfinite(values).all(axis=1)] = np.nan
