@@ -93,6 +93,7 @@ def test_pm_sample_takes_our_steps(result):
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_joint_error_of_a_poor_emulator_against_the_dense_logp():
     problem = bent_problem(n_cases=8, shared=["c"])
     emulator = bent_emulator(problem, 11)

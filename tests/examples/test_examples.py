@@ -8,6 +8,7 @@ from pymc_inverse.diagnostics.checks.model import verdicts
 from tests.support import reference
 
 
+@pytest.mark.long
 def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
     result, mended = green_river.main(tmp_path)
     assert len(mended.runs) == 25 and result.convergence.converged and mended.convergence.converged
@@ -21,6 +22,7 @@ def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The fitted population")
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_toy_runs_with_each_criterion(tmp_path):
     results = toy.main(tmp_path)
     exact = results.pop("true simulator").summary().table
