@@ -21,6 +21,8 @@ from .references import reference
 SHORT = {"sample_kwargs": {"max_draws": 20, "chains": 2, "tune": 20}, "progressbar": False}
 POINT = ["conveyance", "bed", "q"]
 CODES = {"channel": ("nan", "-9999", "1e20", "0"), "river": ("nan", "-1e30", "0")}
+# The share of the range that fails: enough for a design that follows the prior to meet it.
+CODED = {"channel": 0.3, "river": 0.2}
 N_RUNS = (5, 8, 12, 20, 40)
 
 
@@ -116,9 +118,9 @@ def _channel():
 
 
 def failure_codes(name, code, seed):
-    """A campaign whose simulator returns `code` in the top fifth of its first input's range."""
+    """A campaign whose simulator returns `code` at the top of its first input's range."""
     (problem, model), budget = (problems.river(0), 20) if name == "river" else (_channel(), 12)
-    edge = problem.lower[0] + 0.8 * (problem.upper[0] - problem.lower[0])
+    edge = problem.lower[0] + (1 - CODED[name]) * (problem.upper[0] - problem.lower[0])
     options = {"random_seed": seed, "progressbar": False}
     result = pmi.calibrate(
         problem, lambda x, d: float(code) if x[0] > edge else model(x, d), budget=budget, **options
