@@ -13,7 +13,11 @@ from .sampler import ROWS, figure
 from .timed import apart, beside_release
 
 WARM = ("warm_up",)
-SEEDS = range(2)
+# One dataset's ratio can be off by a factor of two, so all but the slowest rows get several.
+DATASETS = dict.fromkeys(ROWS, 8) | {
+    ("paper_toy", 10, "joint"): 3,
+    ("ten_inputs", 200, "marginal"): 2,
+}
 # Ten inputs take minutes to converge, so that row has a fixed length.
 SHORT = {"draws": 150, "max_draws": 150}
 PYMC_ROWS = [
@@ -90,25 +94,17 @@ def in_pymc(compute):
 
 
 def against_release(compute):
-    def measure(seed):
-        rows = [(*row, seed, None, SHORT if row[0] == "ten_inputs" else None) for row in ROWS]
-        return [side[1:] for side in beside_release(WARM, *(("sample", *row) for row in rows))]
+    def measure(*row):
+        options = SHORT if row[0] == "ten_inputs" else None
+        calls = [("sample", *row, seed, None, options) for seed in range(DATASETS[row])]
+        return [side[1:] for side in beside_release(WARM, *calls)]
 
-    found = [r for _, r in run_jobs("against_release", measure, [(s,) for s in SEEDS], compute)]
     rows = []
-    for k, row in enumerate(ROWS if found else ()):
-        old, new = np.transpose([[speed(side[k]) for side in sides] for sides in found])
-        ratios = ", ".join(map(figure, new / old))
-        rows.append(
-            [
-                *row,
-                figure(np.median(old)),
-                figure(np.median(new)),
-                figure(np.exp(np.log(new / old).mean())),
-                ratios,
-            ]
-        )
-    print_table(["Problem", "Runs", "Error", "Release, ESS/s", "Now", "Mean ratio", "Each"], rows)
+    for row, sides in run_jobs("against_release", measure, list(ROWS), compute):
+        old, new = (np.array([speed(result) for result in side]) for side in sides)
+        means = [figure(np.exp(np.log(values).mean())) for values in (old, new, new / old)]
+        rows.append([*row, *means, f"{figure(min(new / old))}–{figure(max(new / old))}"])
+    print_table(["Problem", "Runs", "Error", "Release, ESS/s", "Now", "Ratio", "Range"], rows)
 
 
 PARTS = {
