@@ -274,6 +274,7 @@ def test_move_preserves_the_joint_law(name):
     assert Experiment(kind, **options).worst_z(move) < LIMIT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_a_deliberate_error_is_caught(name, monkeypatch):
     move, kind, options, fault = CASES[name]

@@ -216,6 +216,7 @@ def test_move_preserves_the_joint_law(name):
     assert Experiment(**options).worst_z(move) < LIMIT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_a_deliberate_error_is_caught(name, monkeypatch):
     move, options, fault = CASES[name]

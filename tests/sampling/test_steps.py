@@ -141,6 +141,7 @@ def test_a_term_on_the_inputs_goes_to_nuts_or_is_refused_by_name(add):
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_nuts_runs_on_the_same_model():
     emulator = emulate(PROBLEM, curved, 8)
     expected = direct(emulator=emulator, emulator_error="marginal")
