@@ -105,6 +105,7 @@ def test_joint_error_of_a_poor_emulator_against_the_dense_logp():
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_correlated_noise_is_found_and_cured():
     rng, along = np.random.default_rng(0), np.linspace(0, 1, 60)
     alike = np.exp(-np.abs(along - along[:, None]) / 0.1)

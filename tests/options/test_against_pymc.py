@@ -162,6 +162,7 @@ def test_the_pointwise_log_likelihood_against_quadrature(together):
 
 @pytest.mark.any_stack
 @pytest.mark.parametrize("curve", [False, True])
+@pytest.mark.long
 def test_classical_calibration_against_quadrature(curve):
     y = 2 * np.exp(-0.8 * TIME) + np.random.default_rng(1).normal(0, 0.1, 40)
     where = {"along": TIME} if curve else {"conditions": TIME}
@@ -187,6 +188,7 @@ def test_classical_calibration_against_quadrature(curve):
 
 @pytest.mark.any_stack
 @pytest.mark.parametrize("correlated", [True, False])
+@pytest.mark.long
 def test_the_weak_prior_lets_an_sd_go_to_zero(correlated):
     rng = np.random.default_rng(0)
     y = rng.normal(0.5, [0.002, 0.1], (30, 2)) + rng.normal(0, 0.01, (30, 2))

@@ -32,6 +32,7 @@ def two_clusters(problem, emulator):
     return model
 
 
+@pytest.mark.any_stack
 @pytest.mark.long
 def test_two_clusters_are_recovered_and_the_model_is_built_twice():
     calls = []

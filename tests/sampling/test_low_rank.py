@@ -117,6 +117,7 @@ def test_gradients_in_the_globals_and_the_momenta_of_the_arrow_mass():
     assert np.abs(np.cov(white.T) - np.eye(20)).max() < 4.5 * np.sqrt(2 / 4000)
 
 
+@pytest.mark.long
 def test_the_posterior_is_that_of_dense_error(monkeypatch):
     problem = curved_problem(n=60)
     emulator = emulate(problem, curved, 12)

@@ -120,6 +120,7 @@ def test_real_data_features_through_calibrate_against_stock_pymc(feature):
 
 
 @pytest.mark.parametrize("error", ["joint", "marginal"])
+@pytest.mark.long
 def test_trajectories_steered_by_a_thinned_emulator(error):
     rng = np.random.default_rng(0)
 

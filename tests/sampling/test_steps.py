@@ -86,6 +86,7 @@ def test_chains_share_one_tuning_that_then_stays_as_it_is():
 
 @pytest.mark.filterwarnings("ignore:The data cannot tell")
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_noise_as_a_pymc_variable_beside_nuts():
     emulator = emulate(PROBLEM, curved, 30)
     with pm.Model() as model:
