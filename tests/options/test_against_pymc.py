@@ -64,6 +64,7 @@ def together():
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_all_together(together):
     assert 3 < (Y <= 1.2).sum() < 15 and together.convergence.converged
     with stock_model():
@@ -109,6 +110,7 @@ def test_build_model_has_the_stock_logp():
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_what_a_result_offers(together):
     table = together.summary().table
     assert {"shared[rate]", "effect[level: sex = m]", "relative_noise[y]"} <= set(table.index)
@@ -139,6 +141,7 @@ def test_what_a_result_offers(together):
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_the_pointwise_log_likelihood_against_quadrature(together):
     idata = together.idata.isel(draw=slice(8))
     found = pmi.Result(TOGETHER, decay, idata).log_likelihood(random_seed=0).log_likelihood["y"]

@@ -74,6 +74,7 @@ def test_toy_against_quadrature():
 
 @pytest.mark.filterwarnings("ignore:The data cannot tell", "ignore:The fitted population")
 @pytest.mark.parametrize("feature", ["groups_and_noise", "log", "logit", "truncated"])
+@pytest.mark.long
 def test_real_data_features_through_calibrate_against_stock_pymc(feature):
     rng = np.random.default_rng(0)
     case = (
