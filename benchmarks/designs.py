@@ -7,6 +7,7 @@ with the seeds from 100; the seeds here start at 0. It needs the git history, fo
 import sys
 
 import numpy as np
+from scipy.stats import gmean
 
 import pymc_inverse as pmi
 from examples import garonne_model
@@ -80,10 +81,6 @@ def _honesty(found):
 HONESTY = ["Coverage", "Bound held", "Bound / distance"]
 
 
-def _geometric_mean(values):
-    return float(np.exp(np.log(values).mean()))
-
-
 def default(compute):
     rows = [
         [name, found["runs"].max(), quartiles(found["distance"]), *_honesty(found)]
@@ -98,10 +95,10 @@ def against_release(compute):
     for name in HELD:
         old, new = _released(name, compute), _ours(name, "default", False)
         if old and new and len(old["distance"]) == len(new["distance"]):
-            ratios.append(_geometric_mean(new["distance"] / old["distance"]))
+            ratios.append(gmean(new["distance"] / old["distance"]))
             each = quartiles(new["distance"] / old["distance"])
             rows.append([name, quartiles(old["distance"]), f"{ratios[-1]:.2f}", each])
-    rows.append(["all", "", f"{_geometric_mean(ratios or [np.nan]):.2f}", ""])
+    rows.append(["all", "", f"{gmean(ratios or [np.nan]):.2f}", ""])
     print_table(["Problem", "Release's distance", "Ratio, geometric mean", "Ratio"], rows)
 
 
@@ -133,7 +130,7 @@ def usual_route(compute):
             needed = f"{'over ' * int(theirs[-1] > goal)}{ratios[-1] * runs:.0f}"
             ladder = ", ".join(f"{value:.2f}" for value in theirs)
             rows.append([name, f"{goal:.2f}", runs, ladder, needed, f"{ratios[-1]:.1f}"])
-    rows.append(["all", *[""] * 4, f"{_geometric_mean(ratios or [np.nan]):.1f}"])
+    rows.append(["all", *[""] * 4, f"{gmean(ratios or [np.nan]):.1f}"])
     print_table(
         ["Problem", "Goal", "Our runs", "Theirs at 1, 2, 4… times", "Their runs", "Ratio"], rows
     )
@@ -144,7 +141,7 @@ def low_fidelity(compute):
         [
             variant,
             quartiles(found["distance"]),
-            f"{_geometric_mean(found['distance']):.2f}",
+            f"{gmean(found['distance']):.2f}",
             *_honesty(found),
         ]
         for variant in VARIANTS

@@ -20,7 +20,7 @@ import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
 
 from .common import print_table, run_jobs
-from .sampler import figure, outcome, rate
+from .sampler import figure, outcome, rate, span
 from .timed import setting, warm_up
 
 # The problem, and impala's iterations.
@@ -106,7 +106,7 @@ def table_row(name, n_seeds, compute):
         name,
         len(pairs),
         *(figure(np.median(v)) for v in (ours, theirs, [b["ess"] for _, b in pairs])),
-        f"{figure(np.median(ratios))} ({figure(ratios.min())}–{figure(ratios.max())})",
+        f"{figure(np.median(ratios))} ({span(ratios)})",
         figure(np.median(gaps)),
     ]
 

@@ -120,7 +120,7 @@ def table_row(row, compute):
         f"{name}, {f'{n_runs} runs, {error}' if n_runs else 'true simulator'}",
         f"{sum(r['r_hat'] < MAX_RHAT and r['ess'] >= MIN_ESS for r in found)} of {len(found)}",
         *(figure(np.median(v)) for v in ([r["seconds"] for r in found], own, *peers, over_nuts)),
-        f"{figure(np.median(ratios))} ({figure(ratios.min())}–{figure(ratios.max())})",
+        f"{figure(np.median(ratios))} ({span(ratios)})",
         ROWS[row][2],
         figure(np.median([r["compile"] for r in found])),
     ]
@@ -128,6 +128,10 @@ def table_row(row, compute):
 
 def figure(value):
     return f"{float(f'{value:.2g}'):,g}"
+
+
+def span(values):
+    return f"{figure(values.min())}–{figure(values.max())}"
 
 
 def main(compute=True, names=()):

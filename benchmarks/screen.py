@@ -7,6 +7,7 @@ variants are fitted to the same runs, which plain kriging chose.
 import sys
 
 import numpy as np
+from scipy.stats import gmean
 
 import pymc_inverse as pmi
 from pymc_inverse.campaign.steering import STEERING
@@ -59,7 +60,7 @@ if __name__ == "__main__":
     jobs = [(make.__name__, seed) for seed in SEEDS for make in TUNING]
     found = [result for _, result in run_jobs("screen", screen, jobs, "--report" not in sys.argv)]
     shift, covered = np.transpose(found)
-    ratios = np.exp(np.log(shift / shift[0]).mean(axis=1))
+    ratios = gmean(shift / shift[0], axis=1)
     rows = [
         [k, f"{r:.2f}", f"{c:.0%}"]
         for k, r, c in zip(VARIANTS, ratios, covered.mean(axis=1), strict=True)

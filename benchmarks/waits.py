@@ -7,9 +7,10 @@ parts (see `PARTS`) to run only those. It needs the git history, for the release
 import sys
 
 import numpy as np
+from scipy.stats import gmean
 
 from .common import print_table, run_jobs
-from .sampler import ROWS, figure
+from .sampler import ROWS, figure, span
 from .timed import apart, beside_release
 
 WARM = ("warm_up",)
@@ -102,8 +103,8 @@ def against_release(compute):
     rows = []
     for row, sides in run_jobs("against_release", measure, list(ROWS), compute):
         old, new = (np.array([speed(result) for result in side]) for side in sides)
-        means = [figure(np.exp(np.log(values).mean())) for values in (old, new, new / old)]
-        rows.append([*row, *means, f"{figure(min(new / old))}–{figure(max(new / old))}"])
+        means = [figure(gmean(values)) for values in (old, new, new / old)]
+        rows.append([*row, *means, span(new / old)])
     print_table(["Problem", "Runs", "Error", "Release, ESS/s", "Now", "Ratio", "Range"], rows)
 
 
