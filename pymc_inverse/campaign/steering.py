@@ -70,6 +70,7 @@ class Fitter:
     seed: int
     model: OwnModel | None
     coarse: Coarse | None = field(default=None, kw_only=True)
+    cores: int | None = field(default=None, kw_only=True)  # no choice depends on it
     _kept: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
 
     def rng(self, stream: str, *index: int) -> np.random.Generator:
@@ -134,7 +135,8 @@ class Fitter:
         budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
         rng = self.rng("steer", len(records))
         if self.model is None:
-            idata, _ = Run(study, STEERING, rng, start, budget).converge()
+            settings = replace(STEERING, cores=self.cores)
+            idata, _ = Run(study, settings, rng, start, budget).converge()
         else:
             idata = self.model.steer(study.emulators, rng)
         draws, length = Draws(study, idata), posterior_of(idata).sizes["draw"]
