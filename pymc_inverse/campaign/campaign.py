@@ -350,9 +350,11 @@ class Campaign:
         result = conclude(self._planner, records, self._emulator_error, settings, progress)
         try:
             self._store.save_trace(result.idata)
-        except (OSError, RuntimeError) as error:
+        except Exception as error:  # a full disk, or names and labels that netCDF cannot hold
             warnings.warn(
-                f"The trace could not be stored ({error}); the runs are safe.", stacklevel=3
+                f"The trace could not be stored ({type(error).__name__}: {error}). The runs are "
+                "safe, and the trace is in result.idata.",
+                stacklevel=3,
             )
         warn(result, CAMPAIGN_WARNS, stacklevel=3)
         return result
