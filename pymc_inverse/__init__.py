@@ -1,6 +1,8 @@
 """Infer the distribution of a simulator's unobserved inputs from a few dozen runs, with PyMC."""
 
 from . import criteria, diagnostics, plots
+from . import prediction as prediction
+from . import report as report
 from .campaign.campaign import Campaign, calibrate
 from .campaign.store import CampaignError
 from .design.lhd import maximin_lhd
