@@ -7,7 +7,9 @@ qualified name, so a digest of all the sources in that name keeps every version'
 
 import gc
 import hashlib
+import os
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -16,13 +18,17 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache, NullCache
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# For development: every access to an array checks its bounds, and raises IndexError.
+CHECK_BOUNDS = os.environ.get("PYMC_INVERSE_CHECK_BOUNDS", "") not in ("", "0")
 
 # Reordered sums let loops vectorise. The flags that assume no NaN or infinity stay off,
 # because -inf is a legitimate log-density.
 _OPTIONS = {
-    "cache": True,
+    "boundscheck": CHECK_BOUNDS,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
@@ -45,6 +51,8 @@ def digest(package: Path) -> str:
 
 
 _DIGEST = digest(Path(__file__).parents[1])
+# Checked and unchecked code of one version lie side by side.
+_CACHE_KEY = f"{_DIGEST}_checked" if CHECK_BOUNDS else _DIGEST
 
 
 def compiled(function: F) -> F:
@@ -70,9 +78,41 @@ def _without_entry(function: Any, **options: Any) -> Any:
 
 
 def _jit(function: F, **options: Any) -> F:
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_CACHE_KEY}"
     _remove_stale(Path(function.__code__.co_filename).with_name("__pycache__"))
-    return numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    # Numba's `cache=True` sets the same attribute, but raises where it cannot write.
+    try:
+        dispatcher._cache = _DiskCache(function)
+    except (RuntimeError, OSError):
+        dispatcher._cache = _NoCache()
+    return dispatcher
+
+
+class _DiskCache(FunctionCache):
+    """Numba's cache, except that a full disk costs only the next process's time."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            _warn_not_cached()
+
+
+class _NoCache(NullCache):
+    """For where neither the package's folder nor the user's cache can be written."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        _warn_not_cached()
+
+
+@cache
+def _warn_not_cached() -> None:
+    warnings.warn(
+        "pymc_inverse cannot store its compiled code, so every process compiles it again; set "
+        "the environment variable NUMBA_CACHE_DIR to a folder that can be written.",
+        stacklevel=1,
+    )
 
 
 @cache

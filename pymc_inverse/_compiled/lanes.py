@@ -2,7 +2,8 @@
 
 Numba's own vectoriser gives up on, or badly serves, the short loops of this package. A value of
 this type is an LLVM vector, which compiles to whatever vector registers the processor has.
-Nothing here checks bounds: an array read or written by lanes needs a last axis of `padded` length.
+An array read or written by lanes needs a last axis of `padded` length. That is checked only if the
+environment has PYMC_INVERSE_CHECK_BOUNDS=1.
 """
 
 import operator
@@ -13,6 +14,8 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .cache import CHECK_BOUNDS
 
 LANES = 16
 
@@ -89,8 +92,22 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         context.cast(builder, value, part, numba.intp)
         for value, part in zip(cgutils.unpack_tuple(builder, args[1]), index_kind, strict=True)
     ]
+    if CHECK_BOUNDS:
+        _check_bounds(context, builder, cgutils.unpack_tuple(builder, array.shape), index)
     pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
     return builder.bitcast(pointer, _FLOATS.as_pointer())
+
+
+def _check_bounds(context: Any, builder: Any, shape: list[Any], index: list[Any]) -> None:
+    """Raise unless every lane lies in the row. A negative index does not count from the end."""
+    widths = [1] * (len(shape) - 1) + [LANES]
+    for axis, (start, width, length) in enumerate(zip(index, widths, shape, strict=True)):
+        last_start = builder.sub(length, length.type(width))
+        before = builder.icmp_signed("<", start, start.type(0))
+        after = builder.icmp_signed(">", start, last_start)
+        with builder.if_then(builder.or_(before, after), likely=False):
+            message = f"A load or store of {LANES} lanes is out of bounds along axis {axis}."
+            context.call_conv.return_user_exc(builder, IndexError, (message,))
 
 
 def _addressable(array: Any, index: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import os
 import shutil
 import subprocess
 import sys
@@ -40,6 +41,36 @@ def test_a_change_to_a_callee_alone_reaches_its_cached_caller(tmp_path):
     (package / "callee.py").write_text(DEFINE.format("", "g", 2))
     assert call() == ["compiling", "2"]
     assert not left.exists() and len(list(package.rglob("*.nbi"))) == 2
+
+
+FULL_DISK = """
+import errno, os
+def full(*paths):
+    raise OSError(errno.ENOSPC, "No space left on device")
+os.replace = full
+"""
+
+
+@pytest.mark.any_stack
+@pytest.mark.parametrize("obstacle", ["no folder", "full disk"])
+def test_code_runs_with_one_warning_where_no_cache_can_be_written(tmp_path, obstacle):
+    package = tmp_path / "miniature"
+    shutil.copytree(PACKAGE / "_compiled", package / "_compiled", ignore=lambda *_: ["__pycache__"])
+    (package / "caller.py").write_text(DEFINE.format("from .callee import g", "f", "g()"))
+    (package / "callee.py").write_text(DEFINE.format("", "g", 7))
+    script = "from miniature.caller import f; print(f())"
+    if obstacle == "no folder":  # a file in a folder's place stops root too
+        (package / "__pycache__").touch()
+    else:
+        script = FULL_DISK + script
+    (tmp_path / "home").touch()
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    environment["HOME"] = str(tmp_path / "home")
+
+    command = [sys.executable, "-E", "-B", "-W", "always", "-c", script]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.stdout == "7\n", done.stderr
+    assert done.stderr.count("NUMBA_CACHE_DIR") == 1
 
 
 def is_compiled(value):
