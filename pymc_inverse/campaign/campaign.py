@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,8 @@ from .record import Record, by_part, n_good, points_of, revisions_table, runs_ta
 from .revisions import corrected, find_runs, withdrawn
 from .runner import Runner
 from .store import Store
+
+AnyPlanner = TypeVar("AnyPlanner", bound=Planner)
 
 
 class Campaign:
@@ -277,7 +279,7 @@ class Campaign:
             How often to try a failed point again.
         sample_kwargs : dict, optional
             For the final posterior: `draws`, `max_draws`, `chains`, `tune`, `sweeps`, `proposal`
-            and `thin_X`, as in `sample`.
+            and `thin_X`, as in `sample`. `cores` also limits the sampling that steers the runs.
         progressbar : bool
         """
         runner = Runner(self.problem, simulator, self._store, executor, n_workers)
@@ -298,7 +300,8 @@ class Campaign:
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
                 )
-            self._guide(progress, executor, n_workers)
+            self._guide(progress, settings.cores, executor, n_workers)
+            self._planner = _on_cores(self._planner, settings.cores)
             with runner:
                 limit = budget - n_verification
                 options: dict[str, Any] = {
@@ -327,7 +330,7 @@ class Campaign:
         """Fit the emulator to the good runs, sample until converged, and store the trace."""
         settings = self._settings(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
-            self._guide(progress)
+            self._guide(progress, settings.cores)
             return self._result(settings, progress)
 
     def _settings(self, sample_kwargs: Mapping[str, Any] | None) -> Settings:
@@ -339,9 +342,14 @@ class Campaign:
         return settings
 
     def _guide(
-        self, progress: Progress, executor: Any = None, n_workers: int | None = None
+        self,
+        progress: Progress,
+        cores: int | None = None,
+        executor: Any = None,
+        n_workers: int | None = None,
     ) -> None:
         """Make any coarse runs that are due, and plan with them from here on."""
+        self._coarse.planner = _on_cores(self._coarse.planner, cores)
         self._coarse.run(progress, executor, n_workers)
         self._planner = self._coarse.guided()
 
@@ -358,6 +366,11 @@ class Campaign:
             )
         warn(result, CAMPAIGN_WARNS, stacklevel=3)
         return result
+
+
+def _on_cores(planner: AnyPlanner, cores: int | None) -> AnyPlanner:
+    """The planner itself where that will do, because a new one must make its fits again."""
+    return planner if planner.cores == cores else replace(planner, cores=cores)
 
 
 def calibrate(
