@@ -29,6 +29,7 @@ from ..results.result import Result
 from ..sampling.moves.paper import check_paper
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
+from .capacity import check_table_size, check_total
 from .choosing import choose
 from .loop import spend
 from .low_fidelity import LowFidelity
@@ -155,6 +156,7 @@ class Campaign:
         n_points = count(n_points, "n_points")
         chosen: list[Record] = []
         with self._store.writing(), progress_bar(False) as progress:
+            self._store.check_writable()
             self._guide(progress)
             while len(chosen) < n_points:
                 chosen += choose(
@@ -174,6 +176,7 @@ class Campaign:
 
         Tables are read by their column names, so one table may hold both. NaN marks a failed run.
         Telling a run again does nothing; to change a good run, use `correct` or `withdraw`.
+        An experiment takes at most 3,000 good runs.
 
         Parameters
         ----------
@@ -205,11 +208,14 @@ class Campaign:
 
             for e, own in enumerate(by_part(records, problem)):
                 if told := np.flatnonzero(parts == e).tolist():
-                    results = own, rows[told], np.array([values[k] for k in told]), problem.parts[e]
-                    found = reconcile(
-                        *results, replicates, told, partial(new, label_of(problem, e))
-                    )
-                    changed, ignored = changed + found[0], ignored + found[1]
+                    label, codes = label_of(problem, e), self._planner.template.failure_codes
+                    told_outputs = np.array([values[k] for k in told])
+                    check_table_size(own, rows[told], told_outputs, codes, label)
+                    results = own, rows[told], told_outputs, problem.parts[e]
+                    new_records, notes = reconcile(*results, replicates, told, partial(new, label))
+                    check_total(own, new_records, codes, label)
+                    changed += new_records
+                    ignored += notes
             for record in sorted(changed, key=lambda record: record.id):
                 self._store.save(record)
         for message in ignored:
@@ -296,6 +302,9 @@ class Campaign:
             raise ValueError(f"tolerance={tolerance} needs a criterion; choose one, or drop it.")
         retries, settings = count(retries, "retries", 0), self._settings(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
+            # These are started again before anything is written, unlike new runs.
+            if any(r.managed and r.status == "pending" for r in self._store.records):
+                self._store.check_writable()
             if reused := n_good(self._planner.judged(self._store.records)):
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
@@ -327,7 +336,10 @@ class Campaign:
     def result(
         self, *, sample_kwargs: Mapping[str, Any] | None = None, progressbar: bool = True
     ) -> Result:
-        """Fit the emulator to the good runs, sample until converged, and store the trace."""
+        """Fit the emulator to the good runs, sample until converged, and store the trace.
+
+        If the trace cannot be stored, as in a read-only directory, that is only a warning.
+        """
         settings = self._settings(sample_kwargs)
         with self._store.writing(), progress_bar(progressbar) as progress:
             self._guide(progress, settings.cores)
@@ -349,6 +361,10 @@ class Campaign:
         n_workers: int | None = None,
     ) -> None:
         """Make any coarse runs that are due, and plan with them from here on."""
+        if self._coarse.simulator is not None and any(
+            record.status == "pending" for record in self._coarse.records()
+        ):
+            self._store.check_writable()
         self._coarse.planner = _on_cores(self._coarse.planner, cores)
         self._coarse.run(progress, executor, n_workers)
         self._planner = self._coarse.guided()

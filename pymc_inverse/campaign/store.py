@@ -6,6 +6,7 @@ import os
 import re
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, fields
@@ -15,7 +16,7 @@ from typing import Any
 from filelock import Timeout
 
 from .._compat import Trace, write_trace
-from .lock import exclusive
+from .lock import MARKER_SUFFIX, exclusive
 from .record import Record
 
 FORMAT = 2
@@ -25,6 +26,9 @@ FORMAT_1_FIELDS = (
     *("attempts", "round", "prediction"),
 )
 MANIFEST, RUNS, TRACE, LOCK = "campaign.json", "runs", "trace.nc", "writer.lock"
+# The least number of run files, without which a lost last one would leave no gap to show it. It is
+# no part of the format: a directory need not have it, and older releases ignore it.
+COUNT = "runs.count"
 
 
 class CampaignError(RuntimeError):
@@ -33,6 +37,8 @@ class CampaignError(RuntimeError):
 
 class Store:
     """Keeps the manifest and the records in memory, and on disk if it has a directory."""
+
+    _obstacle: str | None = None  # why the directory could not be locked for writing
 
     def __init__(self, directory: str | os.PathLike | None) -> None:
         self.directory = None if directory is None else Path(directory).expanduser().absolute()
@@ -58,30 +64,45 @@ class Store:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Be the only writer, and see what earlier writers left. The lock dies with the process."""
+        """Be the only writer, and see what earlier writers left.
+
+        A directory that cannot be written is only read, and the first change to it is an error.
+        """
         if self.directory is None:
             yield
             return
-        self.directory.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
+                self.directory.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(exclusive(self.directory / LOCK, timeout=2))
-            except Timeout:
-                raise CampaignError(
-                    f"Another campaign is writing to {self.directory}; wait for it to end, or use "
-                    "another directory."
-                ) from None
+                self._obstacle = None
+            except Timeout as error:
+                raise _busy(Path(error.lock_file)) from None
+            except OSError as error:
+                self._obstacle = error.strerror or str(error)
             self.load()
+            if self._obstacle is None:
+                self._raise_count(len(self._records))
             yield
+
+    def check_writable(self) -> None:
+        """For use while `writing`, before work whose result could not be kept."""
+        if self._obstacle is not None:
+            raise CampaignError(
+                f"{self.directory} cannot be written ({self._obstacle}). Its runs and its result "
+                "can be read; to add or change runs, make it writable or work in a copy of it."
+            )
 
     def load(self) -> None:
         if self.directory is None:
             return
         with self._mutex:
+            # Read before the files are listed, since a writer raises it after adding one.
+            count = self._count()
             paths = [
                 p for p in (self.directory / RUNS).glob("*.json") if re.fullmatch(r"\d+", p.stem)
             ]
-            if paths or (self.directory / MANIFEST).exists():
+            if paths or count or (self.directory / MANIFEST).exists():
                 self.manifest = _read(self.directory / MANIFEST)
             records = {}
             for number in range(len(paths)):
@@ -89,11 +110,13 @@ class Store:
                 records[number] = _read_record(path)
                 if records[number].id != number:
                     raise _damaged(path, f"it holds run {records[number].id}")
+            self._check_none_lost(len(records), count)
             self._records = records
 
     def save_manifest(self, **entries: Any) -> None:
         manifest = self.manifest | entries
         if self.directory is not None:
+            self.check_writable()
             _write(self.directory / MANIFEST, manifest, FORMAT if "experiments" in manifest else 1)
         self.manifest = manifest
 
@@ -107,16 +130,68 @@ class Store:
             if known is not None and not _supersedes(record, known):
                 return
             if self.directory is not None:
+                self.check_writable()
                 _write_record(self._path(record.id), record)
+                self._raise_count(record.id + 1)
             self._records[record.id] = record
 
     def save_trace(self, idata: Trace) -> None:
         if self.directory is not None:
+            self.check_writable()
             _replace(self.directory / TRACE, lambda path: write_trace(idata, path))
+
+    def _check_none_lost(self, found: int, count: int | None) -> None:
+        assert self.directory is not None
+        if count is not None and found < count:
+            raise CampaignError(
+                f"{self.directory} had {count} runs and has only {found}: the files from "
+                f"{self._path(found)} on are missing. Restore them from a backup. To go on "
+                f"without them, and make those runs again, delete {self.directory / COUNT}."
+            )
+        if count is None and not found and _has_begun(self.directory, self.manifest):
+            warnings.warn(
+                f"The campaign in {self.directory} had begun, but its run files are missing. "
+                f"Restore {self.directory / RUNS} from a backup, or every run is made again.",
+                stacklevel=2,
+            )
+
+    def _count(self) -> int | None:
+        assert self.directory is not None
+        try:
+            return int((self.directory / COUNT).read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def _raise_count(self, count: int) -> None:
+        """It needs no sync: a write that is lost, or cut short, leaves a smaller number or none."""
+        assert self.directory is not None
+        stored = self._count()
+        if stored is None or stored < count:
+            with suppress(OSError):
+                (self.directory / COUNT).write_text(f"{count}\n", encoding="utf-8")
 
     def _path(self, number: int) -> Path:
         assert self.directory is not None
         return self.directory / RUNS / f"{number:06d}.json"
+
+
+def _has_begun(directory: Path, manifest: dict[str, Any]) -> bool:
+    """Whether there is a trace, or a first design, which is fixed with the first run."""
+    designs = [part.get("initial") for part in (manifest, *manifest.get("experiments", ()))]
+    return any(design is not None for design in designs) or (directory / TRACE).exists()
+
+
+def _busy(lock: Path) -> CampaignError:
+    if lock.suffix == MARKER_SUFFIX:
+        return CampaignError(
+            f"Another campaign is writing to {lock.parent}, or was killed while it did: this file "
+            "system has no flock, so a lock can outlive its process. If no campaign is running "
+            f"there, delete {lock}."
+        )
+    return CampaignError(
+        f"Another campaign is writing to {lock.parent}; wait for it to end, or use another "
+        "directory."
+    )
 
 
 def _supersedes(record: Record, known: Record) -> bool:
