@@ -8,7 +8,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from .._checks import Seed, count, fraction
+from .._checks import Seed, choice, count, fraction
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.checks import CHECKS
 from ..diagnostics.fit import Fit
@@ -18,6 +18,7 @@ from ..trace.draws import posterior_of
 from ..trace.layout import dataset
 from ..trace.new_cases import new_cases
 from .cases import case_position, case_table
+from .loo_trace import loo_trace
 from .pointwise import pointwise_log_likelihood
 from .prediction import Prediction, predict, predict_case
 from .reweighting import reweight
@@ -148,12 +149,27 @@ class Result(Fit):
         """The trace with a `log_likelihood` group for `az.loo`: log p(y_i | m, C) for each case.
 
         X_i is integrated out by importance sampling, and the emulator's error is taken as marginal.
+        For `az.loo_pit` and ArviZ's other predictive checks, use `loo_trace`.
         """
         rng, sizes = np.random.default_rng(random_seed), posterior_of(self.idata).sizes
         values = pointwise_log_likelihood(self.draws, rng)
         values = values.reshape(sizes["chain"], sizes["draw"], -1)
         group = dataset(self.problem, {"y": values}, {"y": ("case",)})
         return make_trace(groups_of(self.idata) | {"log_likelihood": group})
+
+    def loo_trace(self, output: str | None = None, *, random_seed: Seed = None) -> Trace:
+        """A trace for ArviZ's predictive checks, such as `loo_pit` and `plot_ppc_interval`.
+
+        Its `observed_data`, `posterior_predictive` and `log_likelihood` each have `y` along one
+        dimension, `measurement`: the measured values of one `output`, or of all, row by row. The
+        replicates are of new cases, and the `loo` functions predict a value from the other cases.
+
+        Each value carries its whole case's log-likelihood. So where a case has several, that group
+        also has the variable `cases`, which is the one for `az.loo` and `az.compare`.
+        """
+        names = self.problem.output_names
+        outputs = list(names) if output is None else [choice(output, "output", names)]
+        return loo_trace(self.draws, outputs, np.random.default_rng(random_seed))
 
     def reweight(
         self, simulator: Emulator, *, n_draws: int = 1000, random_seed: Seed = None
