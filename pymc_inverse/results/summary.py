@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._compat import Trace
+from ..diagnostics.digits import estimate_text
 from ..problem import InverseProblem
 from ..problem.scales import column_to_natural, scale_label
 from ..trace.draws import draws_of, has_population, own_parameters, posterior_of
@@ -39,14 +40,14 @@ class Summary:
             )
             for fine, text in self.findings
         ]
-        return "\n".join([self.title, "", self.table.to_string(float_format=_number), "", *lines])
+        return "\n".join([self.title, "", _printed(self.table).to_string(), "", *lines])
 
     def _repr_html_(self) -> str:
         items = "".join(
             f"<li>{'✓' if fine else '⚠'} {html.escape(text)}</li>" for fine, text in self.findings
         )
         return (
-            f"<p><b>{html.escape(self.title)}</b></p>{self.table.to_html(float_format=_number)}"
+            f"<p><b>{html.escape(self.title)}</b></p>{_printed(self.table).to_html()}"
             f'<ul style="list-style: none; padding: 0">{items}</ul>'
         )
 
@@ -124,5 +125,11 @@ def _entries(name: str, variable: xr.DataArray) -> dict[str, np.ndarray]:
     }
 
 
-def _number(value: float) -> str:
-    return f"{value:.4g}"
+def _printed(table: pd.DataFrame) -> pd.DataFrame:
+    """As text, each row with the digits that its sd calls for."""
+    spreads = table["sd"] if "sd" in table else np.full(len(table), np.nan)
+    cells = [
+        [estimate_text(value, spread) if isinstance(value, float) else value for value in row]
+        for row, spread in zip(table.itertuples(index=False), spreads, strict=True)
+    ]
+    return pd.DataFrame(cells, table.index, table.columns)

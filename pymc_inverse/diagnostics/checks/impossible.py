@@ -4,6 +4,7 @@ import numpy as np
 
 from ...trace.draws import evenly, has_inputs
 from ...trace.new_cases import new_cases
+from ..digits import data_text
 from ..fit import Finding, Fit
 
 MAX_IMPOSSIBLE = 0.02
@@ -27,7 +28,8 @@ def check(fit: Fit) -> list[Finding]:
     if failed.mean() < MAX_IMPOSSIBLE:
         return [Finding(True, f"{text}; those inputs are taken as impossible.")]
     example = study.natural(points[failed][0])
-    where = ", ".join(f"{k} = {v:.4g}" for k, v in zip(problem.point_names, example, strict=True))
+    texts = map(data_text, example, study.natural(points).std(axis=0))
+    where = ", ".join(f"{k} = {v}" for k, v in zip(problem.point_names, texts, strict=True))
     text += (
         f", as at {where}. Those inputs are taken as impossible, so m and sd describe only the "
         "rest. Make the simulator finite there; or, if they cannot occur, move the bounds to that "

@@ -1,6 +1,7 @@
 """Is any measurement, or any case, far from what the others predict?"""
 
 from ...problem import InverseProblem
+from ..digits import data_text
 from ..residuals import Residuals, Verdict
 from ..residuals.screening import Outlier
 from ..residuals.wording import emulator_caveat, listed
@@ -35,8 +36,9 @@ def _name(problem: InverseProblem, outlier: Outlier) -> str:
     if outlier.entry is None:
         return f"{'case' if grouped else 'row'} {case} as a whole ({size} out)"
     i, j = outlier.entry
+    value = data_text(problem.observed[i, j], problem.typical_noise[i, j])
     where = f"case {case}, " if grouped else ""
     return (
-        f"{problem.output_names[j]}[{problem.observation_labels[i]}] = {problem.observed[i, j]:g} "
+        f"{problem.output_names[j]}[{problem.observation_labels[i]}] = {value} "
         f"({where}{size} too {'high' if outlier.sds > 0 else 'low'})"
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem import InverseProblem
+from ..digits import data_text
 
 # A rank correlation above which two orders are one.
 SAME_ORDER = 0.98
@@ -20,7 +21,7 @@ class Axis(NamedTuple):
     def place(self, problem: InverseProblem, value: float) -> str:
         if self.name is None:
             return f"row {problem.observation_labels[round(value)]}"
-        return f"{self.name} = {value:g}"
+        return f"{self.name} = {data_text(value, float(self.values.std()))}"
 
 
 def axes_of(problem: InverseProblem) -> list[Axis]:
