@@ -32,6 +32,12 @@ def part_of(result: Result, experiment: Any) -> int | None:
     return None if experiment is None else experiment_position(labels, experiment)
 
 
+def rows_in(result: Result, experiment: Any) -> np.ndarray:
+    """The positions of an experiment's rows, or of all rows."""
+    part, index = part_of(result, experiment), result.problem.experiment_index
+    return np.arange(index.size) if part is None else np.flatnonzero(index == part)
+
+
 def pairs(given: Any, size: int) -> np.ndarray:
     """(2, size) axes: a tall one over a short one for each output, three outputs to a row."""
     if given is not None:
@@ -78,6 +84,11 @@ def bands(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
     ax.fill_between(x, *quantiles[:2], color="C0", alpha=0.15, lw=0, label="95% of new cases")
     ax.fill_between(x, *quantiles[2:4], color="C0", alpha=0.3, lw=0, label="50%")
     ax.plot(x, quantiles[4], color="C0", lw=1)
+
+
+def legend_above(ax: Any) -> None:
+    """For densities, which fill their panel and leave no corner free."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False, fontsize=8)
 
 
 def log_axis(ax: Any, axis: str, low: float, high: float) -> None:

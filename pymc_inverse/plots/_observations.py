@@ -14,7 +14,7 @@ from ..results.predictive import observed_design, predictive_quantiles
 from ..results.result import Result
 from ..results.settings import chosen_design
 from ..trace.draws import noise_of
-from ._axes import bands, checked, log_axis, pairs, part_of, text
+from ._axes import bands, checked, log_axis, pairs, part_of, rows_in, text
 from ._curves import fitted_curves
 
 ROW = "row"
@@ -43,77 +43,107 @@ def fit(
     most distinct values. Where other conditions vary too, each row gets a bar of its own in place
     of the bands. `axes` has the shape (2, p): observations above, residuals below.
 
-    Curves are drawn along their own axis by default, of one `experiment` or of all. Each case then
-    has its fitted curve, and residuals from that in noise sds.
+    The rows are those of one `experiment`, or of all. Curves are drawn along their own axis by
+    default. Each case then has its fitted curve, and residuals from that in noise sds.
     """
     problem, part = checked(result).problem, part_of(result, experiment)
     rng = np.random.default_rng(random_seed)
     if problem.along is not None and against in (None, problem.along_name):
         return fitted_curves(result, part, rng, pairs(axes, len(problem.output_names)))
-    if part is not None:
-        raise ValueError(f"experiment={experiment!r} applies only along a curve; drop it.")
-    column, noise = _column(problem, against), noise_of(result.idata, problem)
-    x = np.arange(len(noise)) if column is None else problem.conditions[:, column]
+    rows = rows_in(result, experiment)
+    column = _column(problem, rows, against)
+    x = rows if column is None else problem.conditions[rows, column]
     is_log = column is not None and problem.scales[len(problem.input_names) + column] == "log"
+    nodes = _nodes(problem, rows, column, x, is_log)
     axes = pairs(axes, len(problem.output_names))
+    quantiles = _quantiles(result, rows, column, x, nodes, rng)
 
-    nodes = _nodes(problem, column, x, is_log)
-    settings, design = problem.settings, observed_design(result.draws)
+    for j, (above, below) in enumerate(axes.T):
+        y = problem.observed[rows, j]
+        seen = ~np.isnan(y)
+        at_rows = quantiles[:, : rows.size, j][:, seen]
+        if not seen.any():
+            above.set_title("not measured", fontsize=10)
+        else:
+            if nodes is None:
+                _bars(above, x[seen], at_rows)
+            else:
+                bands(above, nodes, quantiles[:, rows.size :, j])
+            _compare(above, below, x[seen], y[seen], at_rows, problem.case_index[rows][seen])
+        for ax in (above, below):
+            if is_log:
+                log_axis(ax, "x", float(x.min()), float(x.max()))
+            elif column is None:
+                ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        above.set_ylabel(text(problem.output_names[j]))
+        name = ROW if column is None else problem.condition_names[column]
+        below.set(xlabel=text(name), ylabel="residual, sds", xlim=above.get_xlim())
+    drawn = [above for above in axes[0] if above.lines]
+    if drawn:
+        drawn[0].legend(fontsize=8, edgecolor="none")
+    return axes
+
+
+def _quantiles(
+    result: Result,
+    rows: np.ndarray,
+    column: int | None,
+    x: np.ndarray,
+    nodes: np.ndarray | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Of new cases' measurements at the rows and then at the nodes: (`LEVELS`, places, p)."""
+    problem = result.problem
+    settings = problem.settings[rows]
+    design = observed_design(result.draws)[rows]
+    noise = noise_of(result.idata, problem)[rows]
     if nodes is not None:
         between = np.tile(settings[0], (nodes.size, 1))
         if column is not None:
             between[:, column] = nodes
         settings = np.vstack([settings, between])
         design = np.vstack([design, chosen_design(problem, None, between)])
-        noise = np.vstack([noise, _noise_at(nodes, x, noise, problem.observed)])
-    quantiles = predictive_quantiles(result.draws, settings, design, noise, LEVELS, rng)
-
-    for j, (above, below) in enumerate(axes.T):
-        y, rows = problem.observed[:, j], quantiles[:, : x.size, j]
-        seen, (median, lower, upper) = ~np.isnan(y), rows[4:]
-        if nodes is None:
-            _bars(above, x[seen], rows[:, seen])
-        else:
-            bands(above, nodes, quantiles[:, x.size :, j])
-        residual = (y - median) / np.where(y > median, upper - median, median - lower)
-        below.axhspan(-1.96, 1.96, color="C0", alpha=0.15, lw=0)
-        below.update_datalim([(x[0], -3), (x[0], 3)])
-        below.axhline(0, color="C0", lw=1)
-        for ax, values in ((above, y), (below, residual)):
-            _points(ax, x[seen], values[seen], problem.case_index[seen])
-            if is_log:
-                log_axis(ax, "x", float(x.min()), float(x.max()))
-            elif column is None:
-                ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        if 0 < 100 * np.nanmin(y) < np.nanmax(y) and np.nanmedian(y) < 0.1 * np.nanmax(y):
-            above.set(yscale="log", ylim=(np.nanmin(y) / 3, 2 * max(np.nanmax(y), rows[1].max())))
-        inside = ((rows[0] <= y) & (y <= rows[1])).sum()
-        above.set_title(f"{inside} of {seen.sum()} within the 95% band", fontsize=10)
-        above.set_ylabel(text(problem.output_names[j]))
-        name = ROW if column is None else problem.condition_names[column]
-        below.set(xlabel=text(name), ylabel="residual, sds", xlim=above.get_xlim())
-    axes[0, 0].legend(fontsize=8, edgecolor="none")
-    return axes
+        noise = np.vstack([noise, _noise_at(nodes, x, noise, problem.observed[rows])])
+    return predictive_quantiles(result.draws, settings, design, noise, LEVELS, rng)
 
 
-def _column(problem: InverseProblem, against: str | None) -> int | None:
+def _compare(
+    above: Any, below: Any, x: np.ndarray, y: np.ndarray, quantiles: np.ndarray, case: np.ndarray
+) -> None:
+    """Draw one output's measurements, and their residuals from the `quantiles` at the `LEVELS`."""
+    low, high, _, _, median, one_sd_below, one_sd_above = quantiles
+    sd = np.where(y > median, one_sd_above - median, median - one_sd_below)
+    below.axhspan(-1.96, 1.96, color="C0", alpha=0.15, lw=0)
+    below.update_datalim([(x[0], -3), (x[0], 3)])
+    below.axhline(0, color="C0", lw=1)
+    _points(above, x, y, case)
+    _points(below, x, (y - median) / sd, case)
+    if 0 < 100 * y.min() < y.max() and np.median(y) < 0.1 * y.max():
+        above.set(yscale="log", ylim=(y.min() / 3, 2 * max(y.max(), high.max())))
+    inside = ((low <= y) & (y <= high)).sum()
+    above.set_title(f"{inside} of {y.size} within the 95% band", fontsize=10)
+
+
+def _column(problem: InverseProblem, rows: np.ndarray, against: str | None) -> int | None:
     """The position of the condition to plot against; None for the order of the rows."""
     names = problem.condition_names
     if against is None:
-        distinct = [len(np.unique(values)) for values in problem.conditions.T]
+        distinct = [len(np.unique(values)) for values in problem.conditions[rows].T]
         return int(np.argmax(distinct)) if max(distinct, default=1) > 1 else None
     name = choice(against, "against", (*names, ROW))
     return names.index(name) if name in names else None
 
 
 def _nodes(
-    problem: InverseProblem, column: int | None, x: np.ndarray, is_log: bool
+    problem: InverseProblem, rows: np.ndarray, column: int | None, x: np.ndarray, is_log: bool
 ) -> np.ndarray | None:
     """Where to compute bands; None if the prediction is not a curve in `x`."""
-    varying = set(np.flatnonzero(np.ptp(problem.conditions, axis=0)).tolist())
+    varying = set(np.flatnonzero(np.ptp(problem.conditions[rows], axis=0)).tolist())
     if problem.covariates and set(problem.covariates.levels) - set(problem.condition_names):
         return None
-    if not problem.is_plain or varying - {column} or len(np.unique(x)) <= MAX_LEVELS:
+    if problem.along is not None or np.ptp(problem.experiment_index[rows]) > 0:
+        return None
+    if varying - {column} or len(np.unique(x)) <= MAX_LEVELS:
         return None
     nodes = (np.geomspace if is_log else np.linspace)(x.min(), x.max(), N_NODES)
     # A simulator may take whole numbers only.
@@ -126,6 +156,9 @@ def _noise_at(
     """The typical noise sd of the rows around each node, (nodes, p)."""
     columns = []
     for sd, seen in zip(noise.T, ~np.isnan(observed.T), strict=True):
+        if not seen.any():  # such an output gets no band
+            columns.append(np.zeros(nodes.size))
+            continue
         by_x = pd.Series(sd[seen]).groupby(x[seen]).median()
         smooth = by_x.rolling(len(by_x) // 20 * 2 + 1, center=True, min_periods=1).median()
         columns.append(np.interp(nodes, by_x.index, smooth))

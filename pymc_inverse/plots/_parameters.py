@@ -9,7 +9,7 @@ from scipy import stats
 from ..problem.scales import column_to_natural, scale_label
 from ..results.result import Result
 from ..trace.draws import draws_of, evenly, has_inputs, has_population, own_parameters
-from ._axes import checked, grid, panels, text
+from ._axes import checked, grid, legend_above, panels, rows_in, text
 
 
 def posterior(
@@ -57,17 +57,19 @@ def posterior(
             name = scale_label(problem.input_names[column], problem.scales[column])
             ax.set(xlabel=text(f"{kind}[{name}]"), yticks=[], ylim=(0, None))
             ax.locator_params(axis="x", nbins=4)
-    axes[0, 0].legend(frameon=False, fontsize=8)
+    legend_above(axes[0, 0])
     return axes
 
 
-def population(result: Result, *, axes: Any = None) -> Any:
+def population(result: Result, *, experiment: Any = None, axes: Any = None) -> Any:
     """Each input's density in natural units, with a 90% band, and each case's posterior median.
 
     With covariates, it is that of cases like the observed ones. If the trace has no normal
-    population, it is a smoothed histogram of X.
+    population, it is a smoothed histogram of X. All experiments share the population, so an
+    `experiment` only picks the cases that are marked.
     """
     problem = checked(result).problem
+    marked = np.unique(problem.case_index[rows_in(result, experiment)])
     if not problem.varying.size:
         raise ValueError("Every input is shared, so there is no population; see plots.posterior.")
     axes, some = panels(axes, problem.varying.size), evenly(len(result.draws.m), 300)
@@ -87,10 +89,10 @@ def population(result: Result, *, axes: Any = None) -> Any:
         ax.fill_between(natural, *band, alpha=0.25, lw=0, label="90% band")
         ax.plot(natural, density.mean(axis=0), label="a new case")
         if has_inputs(result.idata):
-            cases = np.median(draws_of(result.idata, problem, "X")[..., k], axis=0)
+            cases = np.median(draws_of(result.idata, problem, "X")[:, marked, k], axis=0)
             ax.plot(column_to_natural(cases, scale), 0 * cases, "k|", ms=10, label="observed cases")
         ax.set(xlabel=text(problem.varying_names[k]), yticks=[], ylim=(0, None))
-    axes[0].legend(frameon=False, fontsize=8)
+    legend_above(axes[0])
     return axes
 
 

@@ -21,12 +21,12 @@ def line(x, d):
     return x[..., :1] * d.sum(axis=-1, keepdims=True) * [1, -1] + x[..., 1:]
 
 
-def known_result(conditions, **options):
+def known_result(conditions, unmeasured=1, **options):
     """Two outputs and a fixed input, with a trace in which the population is known exactly."""
     rng, conditions = np.random.default_rng(0), pd.DataFrame(conditions)
     x = np.column_stack([rng.normal(MEAN, SD, len(conditions)), np.zeros(len(conditions))])
     y = rng.normal(line(x, conditions.to_numpy()), NOISE)
-    y[1, 0] = np.nan
+    y[unmeasured, 0] = np.nan
     problem = pmi.InverseProblem(
         y,
         conditions=conditions,
@@ -37,7 +37,8 @@ def known_result(conditions, **options):
     )
     values = {"m": np.full((1, 4, 1), MEAN), "C": np.full((1, 4, 1, 1), SD**2)}
     posterior = dataset(problem, values, DIMS)
-    return pmi.Result(problem, line, make_trace({"posterior": posterior}))
+    simulator = dict.fromkeys(options["experiments"], line) if "experiments" in options else line
+    return pmi.Result(problem, simulator, make_trace({"posterior": posterior}))
 
 
 def test_bands_and_residuals_are_the_closed_forms():
@@ -74,3 +75,22 @@ def test_thousands_of_rows_are_covered_as_often_as_the_band_says():
     inside, _, total = plots.fit(result)[0, 1].get_title().split()[:3]
     # The band's own error, from 1,000 draws, is about 0.008.
     assert total == "4000" and int(inside) / 4000 == pytest.approx(0.95, abs=0.03)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("against", [None, "load", "row"])
+def test_an_experiment_shows_its_own_rows_and_only_the_outputs_that_it_measured(against):
+    load, labels = np.linspace(0.1, 3, 30), np.array(["A", "B"] * 15)
+    in_b = np.flatnonzero(labels == "B")
+    result = known_result({"load": load}, unmeasured=in_b, experiments=labels)
+    axes = plots.fit(result, against, experiment="B")
+    assert axes[0, 0].get_title() == "not measured" and not axes[0, 0].has_data()
+    assert axes[0, 1].get_title().endswith("of 15 within the 95% band")
+
+    x, y = axes[0, 1].lines[-1].get_data()
+    np.testing.assert_array_equal(x, in_b if against == "row" else load[in_b])
+    np.testing.assert_array_equal(y, result.problem.observed[in_b, 1])
+    expected = (y + MEAN * load[in_b]) / np.hypot(SD * load[in_b], NOISE)
+    np.testing.assert_allclose(axes[1, 1].lines[-1].get_ydata(), expected, atol=0.08, rtol=0.1)
+    with pytest.raises(ValueError, match="experiment='C' is not valid"):
+        plots.fit(result, experiment="C")
