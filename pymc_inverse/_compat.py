@@ -10,9 +10,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.backends import NDArray
+from pymc.backends.base import MultiTrace
+from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pymc.util import treedict
 from pytensor.graph.op import Op
+
+from ._netcdf import storable
 
 ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 if ARVIZ_1:
@@ -52,26 +59,63 @@ def restart_step(step: Any, rng: np.random.Generator, tune: int, draws: int) -> 
             method.reset_tuning()
 
 
+def trace_at(model: Any, point: dict[str, np.ndarray]) -> Trace:
+    """What `pm.sample` would return if its one draw were this point."""
+    chain = NDArray(model=model, test_point=point)
+    chain.setup(draws=1, chain=0)
+    takes_warmup = "in_warmup" in inspect.signature(chain.record).parameters
+    chain.record(point, **({"in_warmup": False} if takes_warmup else {}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the real trace will give them
+        return pm.to_inference_data(MultiTrace([chain]), model=model)
+
+
+def _keywords(*functions: Any) -> frozenset[str]:
+    return frozenset(name for f in functions for name in inspect.signature(f).parameters)
+
+
+# What a step of PyMC's own NUTS takes. Other libraries' NUTS have further options.
+NUTS_OPTIONS = _keywords(pm.NUTS.__init__, BaseHMC.__init__)
+
+
 class StepRequest(NamedTuple):
     model: Any
     unassigned: list[Any]  # the random variables for which the user gave no step
-    external_nuts: bool  # `nuts_sampler` names another library
+    external_nuts: bool  # `nuts_sampler`, or an option, is that of another library
     nuts_options: bool  # such as `target_accept`
 
 
 def step_request() -> StepRequest | None:
-    """What PyMC is choosing steps for, if it is. It shows a step's `competence` one variable."""
+    """What PyMC is choosing steps for, if it is.
+
+    It shows a step's `competence` one variable, and neither the model, which `pm.sample(model=)`
+    does not make the current one, nor the call's options.
+    """
     choosing = _caller("pymc.sampling.mcmc", "assign_step_methods")
     if choosing is None or "model" not in choosing:
         return None
     model, assigned = choosing["model"], choosing.get("assigned_vars", ())
     call = _caller("pymc.sampling.mcmc", "sample") or {}
+    keywords = call.get("kwargs", {})
+    options = set(keywords.get("nuts", ())) | (NUTS_OPTIONS & set(keywords))
     return StepRequest(
         model,
         [rv for rv in model.free_RVs if model.rvs_to_values[rv] not in assigned],
-        call.get("nuts_sampler") not in (None, "pymc"),
-        "nuts" in call.get("kwargs", ()),
+        call.get("nuts_sampler") not in (None, "pymc") or not options <= NUTS_OPTIONS,
+        "nuts" in keywords or bool(options),
     )
+
+
+def gather_nuts_options() -> None:
+    """Make the running `pm.sample(max_treedepth=12)` mean `nuts={"max_treedepth": 12}`.
+
+    PyMC does that for `target_accept`. Any other option it takes only if its own NUTS is the only
+    step, so not beside ours, nor if it finds nutpie.
+    """
+    keywords = (_caller("pymc.sampling.mcmc", "sample") or {}).get("kwargs", {})
+    loose = {name: keywords.pop(name) for name in NUTS_OPTIONS & set(keywords)}
+    if loose:
+        keywords["nuts"] = keywords.get("nuts", {}) | loose
 
 
 def computing_log_likelihood(op: Any) -> bool:
@@ -84,16 +128,34 @@ def computing_log_likelihood(op: Any) -> bool:
     return any(rv.owner.op == op for rv in wanted)
 
 
+class _InitialValues(treedict):
+    def values(self) -> Any:
+        if _caller("pymc.stats.log_density", "compute_log_density") is None:
+            return super().values()
+        return dict.fromkeys(self).values()
+
+
+def allow_log_likelihood(model: Any) -> None:
+    """Let `pm.compute_log_likelihood` take this model even if it has an `initval`.
+
+    PyMC copies the model there, and refuses to copy initial values, though it has no use for them.
+    They are hidden from that call alone: `pm.do` and the like would lose them in silence.
+    """
+    initial_values = model.root.rvs_to_initial_values
+    if type(initial_values) is treedict:
+        initial_values.__class__ = _InitialValues  # in place, since sub-models write to it
+
+
 def numba_is_pickling() -> bool:
-    """Numba pickles the Python objects that compiled code calls back."""
+    """Numba pickles the Python objects that compiled code calls back, as a user would."""
     return _caller("numba.core.serialize", "dumps") is not None
 
 
 def _caller(module: str, function: str) -> dict[str, Any] | None:
     """The local variables of the innermost running call to a function.
 
-    Reading them changes nothing, unlike patching PyMC. Should a later version rename the function,
-    its callers here fall back on what is slower or coarser, but still right.
+    Unlike patching PyMC, this leaves other models alone. Should a later version rename the
+    function, its callers here fall back on what is slower or coarser, or on PyMC's own refusal.
     """
     frame = inspect.currentframe()
     while frame is not None:
@@ -149,4 +211,4 @@ def groups_of(trace: Trace) -> dict[str, xr.Dataset]:
 
 
 def write_trace(trace: Trace, path: Path) -> None:
-    xr.DataTree.from_dict(groups_of(trace)).to_netcdf(path, engine="h5netcdf")
+    xr.DataTree.from_dict(storable(groups_of(trace))).to_netcdf(path, engine="h5netcdf")

@@ -5,6 +5,7 @@ import pymc_inverse as pmi
 
 # Each layer imports only from itself and those before it.
 LAYERS = [
+    "_netcdf",
     "_compat",
     "_tables",
     "_checks",

@@ -5,7 +5,7 @@ from typing import Any
 from pymc.vartypes import discrete_types
 from pytensor.tensor.random.basic import MvNormalRV
 
-from ..._compat import step_request
+from ..._compat import gather_nuts_options, step_request
 from ...model.conjugacy import UnsupportedModel
 from ...model.inverse_wishart import InverseWishartRV
 from ...model.population import PopulationRV
@@ -27,6 +27,7 @@ def role_of(rv: Any) -> str | None:
         m, C, X = find_terms(request.model).rvs
     except UnsupportedModel:
         return None
+    gather_nuts_options()
     others = {v for v in request.unassigned if v.dtype not in discrete_types} - {m, C, X}
     if request.nuts_options and not others:
         return None
