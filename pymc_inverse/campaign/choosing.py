@@ -8,6 +8,7 @@ from .manifest import initial_designs
 from .planning import Planner
 from .record import Record, by_part, n_good, part_of
 from .rounding import Rounding
+from .spawning import refuse_while_importing_script
 from .store import Store
 
 
@@ -21,6 +22,7 @@ def choose(
     **options: Any,
 ) -> list[Record]:
     """Record up to `size` new pending runs, which `run` manages if there is a budget."""
+    refuse_while_importing_script()
     problem = planner.problem
 
     def design(e: int) -> list[list[float]]:

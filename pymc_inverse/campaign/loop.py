@@ -11,6 +11,7 @@ from ..problem import InverseProblem
 from ..problem.runs import label_of
 from .record import Record, by_part, n_good, part_of, spent
 from .runner import Runner
+from .spawning import refuse_while_importing_script
 from .store import CampaignError
 
 # With no good run yet, this many failures in a row mean that the simulator itself is broken.
@@ -63,6 +64,7 @@ def spend(
                 break
             if (facts := ready[0].round) is not None:
                 progress.update(task, description=f"Running (error under {facts['bound']:.2f} sd)")
+            refuse_while_importing_script()
             runner.start(ready.pop(0))
         if not runner.running:
             break

@@ -6,7 +6,6 @@ import numpy as np
 from rich.progress import Progress
 
 from .._compat import Trace
-from ..diagnostics.convergence import check_convergence
 from ..emulator.study import Study
 from ..results.predictive import with_replicates
 from ..results.result import Result
@@ -49,8 +48,8 @@ def conclude(
         idata, convergence, study = _sampled(study, settings, rng, progress)
     else:
         progress.stop()  # PyMC shows its own
-        idata, study = planner.model.sample(study.emulators, settings, rng, not progress.disable)
-        convergence = check_convergence(idata)
+        shown = not progress.disable
+        idata, convergence, study = planner.model.sample(study.emulators, settings, rng, shown)
     idata = with_replicates(Draws(study, idata), rng)
     emulator_error = "joint" if study.joint else "marginal"
     result = Result(problem, emulator, idata, emulator_error=emulator_error)

@@ -19,7 +19,7 @@ from ..problem import InverseProblem
 from ..sampling.run import Run
 from ..sampling.settings import Settings
 from ..trace.draws import Draws, posterior_of
-from .own_model import OwnModel
+from .own_model import OwnModel, ends_of
 from .record import Record, by_part, n_good, part_of, points_of, rounds_of
 
 T = TypeVar("T")
@@ -129,16 +129,17 @@ class Fitter:
         return self.kept("round", fingerprint(records), partial(self._steer, records))
 
     def _steer(self, records: list[Record]) -> Round:
-        last, box = rounds_of(records)[-1:], [side.tolist() for side in self.problem.input_box]
-        start = last[0]["start"] if last and last[0]["box"] == box else None
+        box = [side.tolist() for side in self.problem.input_box]
+        rounds = rounds_of(records)
+        last = rounds[-1] if rounds and rounds[-1]["box"] == box else {}
         study = Study(self.problem, self.emulator(records))
         budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
         rng = self.rng("steer", len(records))
         if self.model is None:
             settings = replace(STEERING, cores=self.cores)
-            idata, _ = Run(study, settings, rng, start, budget).converge()
+            idata, _ = Run(study, settings, rng, last.get("start"), budget).converge()
         else:
-            idata = self.model.steer(study.emulators, rng)
+            idata = self.model.steer(study.emulators, rng, last.get("chains"))
         draws, length = Draws(study, idata), posterior_of(idata).sizes["draw"]
         ends = (values[length - 1 :: length].tolist() for values in (draws.m, draws.C))
         accuracy = estimate_accuracy(draws, refit=False)
@@ -150,6 +151,8 @@ class Fitter:
             "box": box,
             "start": list(zip(*ends, strict=True)),
         }
+        if self.model is not None:
+            facts["chains"] = ends_of(idata)
         known = frozenset(record.id for record in records if record.status == "done")
         return Round(draws, facts, len(records), known)
 

@@ -22,6 +22,7 @@ class Live:
             one.live_ = self  # type: ignore[attr-defined]
 
     def update(self, emulators: Sequence[Kriging]) -> None:
+        """In place, since the model may hold an emulator anywhere, even in an Op of its own."""
         for own, new in zip(self.emulators, emulators, strict=True):
             own.__dict__ = {**vars(new), "live_": self}
         for study in self.studies:

@@ -33,7 +33,7 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
     if not has_population(draws.idata, problem):
         raise ValueError(
             "log_likelihood needs a normal population with the variables m and C; for your own "
-            "model, use pm.compute_log_likelihood."
+            "model, use pm.compute_log_likelihood(idata, model=model(problem, emulator))."
         )
     if has_other_observations(draws.idata, problem):
         warnings.warn(

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._compat import Trace, groups_of, make_trace
 from ..trace.draws import Draws, length_draws, posterior_of
-from ..trace.layout import dataset, measured, observed_dims
+from ..trace.layout import OBSERVED_NAME, dataset, measured, observed_dims
 from ..trace.new_cases import new_cases
 from ..trace.noise import noise_draws
 from .settings import as_working
@@ -126,5 +127,16 @@ def with_replicates(draws: Draws, rng: np.random.Generator) -> Trace:
             table[where] = problem.measured.colour(table[where], lengths[s % lengths.size])
     y = mean + discrepancy_at(draws, which, problem.settings) + np.sqrt(variance) * standard
     y = (y if law is None else y.clip(*law.limits)).reshape(n_chains, kept, *shape[1:])
-    group = dataset(problem, {"y": measured(problem, y)}, {"y": observed_dims(problem)})
+    group = _predictive_group(draws, measured(problem, y))
     return make_trace(groups_of(idata) | {"posterior_predictive": group})
+
+
+def _predictive_group(draws: Draws, y: np.ndarray) -> xr.Dataset:
+    """With the name, dims and coordinates of the observed variable, by which ArviZ pairs them."""
+    problem = draws.problem
+    name = posterior_of(draws.idata).attrs.get(OBSERVED_NAME)
+    if name is None:
+        return dataset(problem, {"y": y}, {"y": observed_dims(problem)})
+    observed = groups_of(draws.idata)["observed_data"][name]
+    replicates = observed.expand_dims(chain=np.arange(y.shape[0]), draw=np.arange(y.shape[1]))
+    return replicates.copy(data=y).to_dataset().assign_attrs(inference_library="pymc_inverse")

@@ -15,6 +15,9 @@ from ..problem import InverseProblem
 from .layout import OWN_MODEL, THINNED
 from .noise import noise_draws
 
+# An entry whose draws span fewer units in their last place than this differs only by rounding.
+ROUNDING_UNITS = 16
+
 
 def posterior_of(idata: Trace) -> xr.Dataset:
     groups = groups_of(idata)
@@ -37,7 +40,7 @@ def draws_of(
     if 0 in shapes.get(name, ()):
         return np.empty((posterior.sizes["chain"] * posterior.sizes["draw"], *shapes[name]))
     if name in ("m", "C") and not has_population(idata, problem):
-        return _sample_moments(draws_of(idata, problem, "X"))[name]
+        return _sample_moments(draws_of(idata, problem, "X"), problem)[name]
     if name not in posterior:
         raise ValueError(
             f"idata has no variable {name!r}, only {list(posterior)}; sample again and keep it."
@@ -63,15 +66,30 @@ def has_population(idata: Trace, problem: InverseProblem) -> bool:
         return True
     if not {"m", "C"} <= set(posterior):
         return False
-    fits = posterior["m"].shape[2:] == (q,) and posterior["C"].shape[2:] == (q, q)
-    # A mismatch is an error, unless the model may mean something else by those names.
-    return fits or OWN_MODEL not in posterior.attrs
+    if OWN_MODEL not in posterior.attrs:
+        return True  # a mismatch is then an error
+    # The user's model may mean something else by those names, or hold an input constant.
+    if posterior["m"].shape[2:] != (q,) or posterior["C"].shape[2:] != (q, q):
+        return False
+    return _is_covariance(posterior["C"].to_numpy()[0, 0])
 
 
-def _sample_moments(X: np.ndarray) -> dict[str, np.ndarray]:
+def _is_covariance(matrix: np.ndarray) -> bool:
+    """Whether it is symmetric and positive definite."""
+    variance = np.diag(matrix)
+    if not (variance > 0).all():
+        return False
+    sd = np.sqrt(variance)
+    correlation = matrix / np.outer(sd, sd)
+    symmetric = np.allclose(correlation, correlation.T, atol=1e-5)
+    return bool(symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-12)
+
+
+def _sample_moments(X: np.ndarray, problem: InverseProblem) -> dict[str, np.ndarray]:
     gaps = X - X.mean(axis=1, keepdims=True)
-    # The last term keeps C positive definite with fewer cases than inputs.
-    C = gaps.mT @ gaps / max(X.shape[1] - 1, 1) + 1e-6 * np.diag(X.var(axis=(0, 1)))
+    # The floor keeps C positive definite with fewer cases than inputs, or with a constant input.
+    floor = 1e-6 * X.var(axis=(0, 1)) + (1e-9 * np.ptp(problem.input_box, axis=0)) ** 2
+    C = gaps.mT @ gaps / max(X.shape[1] - 1, 1) + np.diag(floor)
     return {"m": X.mean(axis=1), "C": C}
 
 
@@ -84,6 +102,32 @@ def own_parameters(idata: Trace) -> list[str]:
         return []
     n_cases = posterior["X"].shape[2]
     return [str(k) for k, v in posterior.items() if v.shape[2:3] != (n_cases,) and v.size]
+
+
+def own_draws(idata: Trace) -> dict[str, np.ndarray]:
+    """Of the `moving_entries` of the `own_parameters`, by which convergence is judged."""
+    posterior = posterior_of(idata)
+    names = [name for name in own_parameters(idata) if name in posterior]
+    return moving_entries(
+        {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
+    )
+
+
+def moving_entries(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each variable as (chains, draws, entries), without its constant entries.
+
+    Those, such as the diagonal of a correlation matrix, have no R-hat. But if no continuous entry
+    has moved, the chains are stuck, and all are kept.
+    """
+    moving, stuck = {}, True
+    for name, values in draws.items():
+        entries = values.reshape(*values.shape[:2], -1).astype(float)
+        continuous = values.dtype.kind == "f"
+        rounding = ROUNDING_UNITS * np.finfo(values.dtype).eps if continuous else 0
+        constant = np.ptp(entries, axis=(0, 1)) <= rounding * np.abs(entries).max(axis=(0, 1))
+        moving[name] = entries[..., ~constant]
+        stuck &= not continuous or constant.all()
+    return draws if stuck else moving
 
 
 def global_names(problem: InverseProblem) -> list[str]:

@@ -15,8 +15,9 @@ from ..problem.scales import column_to_natural, natural_summaries
 THINNED = "posterior_thinned"
 # Attributes of `sample_stats`, if joint error was reduced.
 JOINT_RANK, JOINT_LEFT_OUT = "joint_rank", "joint_left_out"
-# An attribute of the posterior, if a campaign sampled the user's own model: its parameters.
-OWN_MODEL = "own_model"
+# Attributes of the posterior, if a campaign sampled the user's own model: its parameters, and the
+# name of its `Measurements`.
+OWN_MODEL, OBSERVED_NAME = "own_model", "observed_name"
 
 DIMS = {
     "m": ("input",),
