@@ -19,6 +19,7 @@ from .containers import (
     standard,
 )
 from .headers import are_default, find, header_hint
+from .lazy import collected
 
 
 def by_name(value: Any, names: Sequence[str], name: str) -> Any:
@@ -90,6 +91,7 @@ def as_runs(
     """
     if outputs is None and not is_labelled(points):
         raise ValueError("outputs is None; pass them, or one table with named columns.")
+    points, outputs = collected(points=points, outputs=outputs).values()
     told = points if outputs is None else outputs
     table = _columns(points, point_names, "points", labels_only(points, point_names), output_names)
     if isinstance(told, list):

@@ -5,15 +5,21 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from .._tables.curves import as_result
+from .._tables.curves import read_curve
+from .._tables.grid import Grid
+from .._tables.readers import as_outputs
 from ..emulator.response import Simulator
 from ..simulators import CommandError
 from ..simulators.caller import Caller, calling
+from .record import lacking_in, reach_note
 from .signals import ended_by_signal
+
+RESULT = "The simulator's result"
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,8 @@ class Outcome:
     seconds: float | None = None
     signalled: bool = False  # a process of the simulator's was told to stop
     timed_out: bool = False
+    lacking: list[int] = field(default_factory=list)  # as in `Record`
+    doubt: str = ""  # about how the result was read; a worker's own warning might go unseen
 
 
 def attempt(
@@ -32,33 +40,52 @@ def attempt(
     inputs: tuple[str, ...],
     conditions: tuple[str, ...],
     outputs: tuple[str, ...],
-    grid_size: int | None,
+    grid: Grid | None,
     campaign_pid: int,
 ) -> Outcome:
     """Runs on the worker, so that the simulator's errors come back as text."""
     start, caller, q = time.perf_counter(), Caller(_watch(campaign_pid)), len(inputs)
-    result, message, signalled, timed_out = None, "", False, False
     try:
         with calling(caller):
             returned = simulator(np.array(point[:q]), np.array(point[q:]))
-        values = as_result(returned, outputs, grid_size, "The simulator's result")
-        if np.isfinite(values).all():
-            result = values.tolist()
-        elif grid_size is None:
-            message = f"The simulator returned {returned!r}."
+        if grid is None:
+            outcome = _of_values(point, returned, outputs)
         else:
-            bad = np.flatnonzero(~np.isfinite(values)) // len(outputs)
-            message = (
-                f"The simulator returned {bad.size} values that are not finite, from place "
-                f"{bad[0]} of the grid."
-            )
+            outcome = _of_curves(point, returned, grid)
     except (Exception, SystemExit) as error:
-        message, signalled = f"{type(error).__name__}: {error}", ended_by_signal(error)
-        timed_out = isinstance(error, CommandError) and error.timed_out
+        outcome = Outcome(
+            point,
+            None,
+            f"{type(error).__name__}: {error}",
+            signalled=ended_by_signal(error),
+            timed_out=isinstance(error, CommandError) and error.timed_out,
+        )
     seen = [
         _seen(name, value, caller) for name, value in zip(inputs + conditions, point, strict=True)
     ]
-    return Outcome(seen, result, message, time.perf_counter() - start, signalled, timed_out)
+    return replace(outcome, point=seen, seconds=time.perf_counter() - start)
+
+
+def _of_values(point: list[float], returned: Any, outputs: tuple[str, ...]) -> Outcome:
+    values = as_outputs(returned, outputs, RESULT)
+    if not np.isfinite(values).all():
+        return Outcome(point, None, f"The simulator returned {returned!r}.")
+    return Outcome(point, values.tolist())
+
+
+def _of_curves(point: list[float], returned: Any, grid: Grid) -> Outcome:
+    curves, doubt = read_curve(returned, grid, RESULT)
+    if grid.is_good(curves):
+        outputs, message = grid.filled(curves).ravel().tolist(), reach_note(curves, grid)
+        return Outcome(point, outputs, message, lacking=lacking_in(curves), doubt=doubt)
+    place, output = np.argwhere(np.isinf(curves) | (np.isnan(curves) & grid.needed))[0]
+    message = (
+        f"The simulator returned {(~np.isfinite(curves)).sum()} values that are not finite, such "
+        f"as {curves[place, output]} at {grid.shown(grid.places[place])} on the grid. "
+        f"{grid.outputs[output]!r} was measured from {grid.shown(grid.first[output])} to "
+        f"{grid.shown(grid.last[output])}, and needs the places on either side."
+    )
+    return Outcome(point, None, message, doubt=doubt)
 
 
 def _seen(name: str, value: float, caller: Caller) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._tables.curves import brief
 from ..problem import InverseProblem
-from .record import Record
+from ..problem.runs import filled
+from .record import Record, lacking_in, reach_note
 
 # In widths of the box: the coarsest rounding that still means a pending point, and the distance
 # within which two different results contradict each other.
@@ -92,13 +93,15 @@ class _Table:
         rows: list[int],
         new: Callable[[list[float]], Record],
     ) -> None:
-        self.known, self.points, self.outputs = {r.id: r for r in records}, points, outputs
+        self.known, self.points = {r.id: r for r in records}, points
+        self._told, self.outputs = outputs, filled(outputs, problem)
+        self._grid = None if problem.along is None else problem.curve_grid
         self._rows, self._new = rows, new
         self.changed: set[int] = set()
         self._replicates = replicates
         self._noise = np.tile(problem.typical_noise.max(axis=0), problem.grid_size or 1)
         self._places = _Places(records, problem)
-        self._good = np.isfinite(outputs).all(axis=1)
+        self._good = np.isfinite(self.outputs).all(axis=1)
         self._row_of: dict[int, int] = {}  # the row that stands for each run
         self._failed_over: dict[int, int] = {}  # row -> the good run that it calls failed
         self._outdated: dict[int, int] = {}  # row -> the run whose earlier value it holds
@@ -230,6 +233,7 @@ class _Table:
 
     def _fill(self, run: int, row: int) -> None:
         record, good, values = self.known[run], self._good[row], self.outputs[row].tolist()
+        note = "" if self._grid is None else reach_note(self._told[row], self._grid)
         # The simulator saw the rounded coordinates, so those are the ones to keep.
         self.known[run] = replace(
             record,
@@ -237,7 +241,8 @@ class _Table:
             managed=False,
             status="done" if good else "failed",
             outputs=values if good else None,
-            message="" if good else f"Told the outputs {brief(values)}.",
+            lacking=lacking_in(self._told[row]) if good else [],
+            message=note if good else f"Told the outputs {brief(values)}.",
             attempts=max(record.attempts, 1),
         )
         self._places.add([self.known[run]])

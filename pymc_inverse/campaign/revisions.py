@@ -10,8 +10,8 @@ import numpy as np
 from .._checks import as_rows, count
 from .._tables.curves import brief
 from ..problem import InverseProblem
-from ..problem.runs import read_result
-from .record import Record, part_of
+from ..problem.runs import filled, read_result
+from .record import Record, lacking_in, part_of
 
 
 def find_runs(records: list[Record], run: Any) -> list[Record]:
@@ -43,14 +43,16 @@ def corrected(
         values = _one_row(outputs, problem.output_names, "outputs", allow_nan=True)
     where = _one_row(record.point if point is None else point, problem.point_names, "point")
     problem.to_unit(where)  # refuses a value that its input's scale cannot hold
-    good = bool(np.isfinite(values).all())
+    whole = filled(values, problem.parts[e])
+    good = bool(np.isfinite(whole).all())
     return _revised(
         record,
         "Corrected" if good else "Marked as failed",
         reason,
         point=where.tolist(),
         status="done" if good else "failed",
-        outputs=values.tolist() if good else None,
+        outputs=whole.tolist() if good else None,
+        lacking=lacking_in(values) if good else [],
         attempts=max(record.attempts, 1),
         prediction=record.prediction if where.tolist() == record.point else None,
     )
@@ -61,7 +63,7 @@ def withdrawn(record: Record, reason: str) -> Record:
         return record
     attempts = record.attempts - (record.status == "pending")
     return _revised(
-        record, "Withdrawn", reason, status="withdrawn", outputs=None, attempts=attempts
+        record, "Withdrawn", reason, status="withdrawn", outputs=None, lacking=[], attempts=attempts
     )
 
 
@@ -72,6 +74,8 @@ def _revised(record: Record, verb: str, reason: str, **changes: Any) -> Record:
         return record  # so that a script can be run twice
     old = {name: getattr(record, name) for name in ("point", "outputs", "status", "message")}
     old |= {"reason": reason, "time": datetime.now(UTC).isoformat(timespec="seconds")}
+    if record.lacking:
+        old["lacking"] = record.lacking
     was = brief(record.outputs) if record.outputs else record.status
     message = f"{verb} (was {was})" + (f": {reason}" if reason else ".")
     # No longer managed, or `run` would try it again behind the user's back.

@@ -7,6 +7,7 @@ is known to be the simulator's own: until then the run stays pending, which cost
 import logging
 import os
 import time
+import warnings
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, replace
 from functools import partial
@@ -41,6 +42,7 @@ class Ended:
     due: float  # when it may be judged
     failure: Outcome | None = None
     error: BaseException | None = None  # the executor's or the store's
+    doubt: str = ""  # about how its result was read
 
 
 class Runner:
@@ -66,6 +68,7 @@ class Runner:
         self._ended: SimpleQueue[Ended] = SimpleQueue()
         self._held: list[Ended] = []
         self._restarted: set[int] = set()
+        self._doubted: set[Any] = set()  # the experiments that have had their warning
         # Runs that were lost with a worker, in company. Each is tried again alone.
         self._suspects: list[Record] = []
         self._alone: int | None = None
@@ -93,7 +96,8 @@ class Runner:
         problem = self.problem.parts[e]
         names = problem.input_names, problem.condition_names, problem.output_names
         point = self.roundings[e].written(record.point)
-        call = self.simulators[e], point, *names, problem.grid_size, os.getpid()
+        grid = None if problem.along is None else problem.curve_grid
+        call = self.simulators[e], point, *names, grid, os.getpid()
         self._alone = None if self.running else record.id
         if self._workers is not None:
             future = self.running[record.id] = self._workers.submit(attempt, *call)
@@ -113,6 +117,9 @@ class Runner:
         for ended in self._due():
             self._held.remove(ended)
             del self.running[ended.record.id]
+            if ended.doubt and ended.record.experiment not in self._doubted:
+                self._doubted.add(ended.record.experiment)
+                warnings.warn(f"Run {ended.record.id}: {ended.doubt}", stacklevel=4)
             if (record := self._judge(ended)) is not None:
                 records.append(record)
         if not self.running:
@@ -166,7 +173,7 @@ class Runner:
             if outcome.outputs is None:
                 ended = Ended(record, started, now + _hold(outcome), failure=outcome)
             else:
-                ended = Ended(self._save(record, outcome), started, now)
+                ended = Ended(self._save(record, outcome), started, now, doubt=outcome.doubt)
         except BaseException as error:
             ended = Ended(record, started, now, error=error)
         self._ended.put(ended)
@@ -179,7 +186,7 @@ class Runner:
             self.problem.to_unit(np.array(outcome.point))
         except ValueError:
             message = f"The program was given {outcome.point}; write more digits."
-            return replace(outcome, point=record.point, outputs=None, message=message)
+            return replace(outcome, point=record.point, outputs=None, message=message, lacking=[])
         return outcome
 
     def _save(self, record: Record, outcome: Outcome) -> Record:
@@ -188,6 +195,7 @@ class Runner:
             point=outcome.point,
             status="failed" if outcome.outputs is None else "done",
             outputs=outcome.outputs,
+            lacking=outcome.lacking,
             message=outcome.message,
             seconds=outcome.seconds,
         )
@@ -197,7 +205,8 @@ class Runner:
             told: Any = outcome.outputs or [np.nan] * len(self.problem.output_names)
             if self.problem.along is not None:
                 shape = self.problem.parts[part_of(record, self.problem) or 0].run_shape
-                told = outcome.outputs and np.reshape(told, shape).tolist()
+                told = outcome.outputs and np.reshape(record.values, shape).tolist()
+                told = told and str(told).replace("nan", "np.nan")
                 told = told or "np.nan"
             told = (
                 told if record.experiment is None else f"{told}, experiment={record.experiment!r}"

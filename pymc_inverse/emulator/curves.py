@@ -148,20 +148,30 @@ class SimulatedCurves:
         return out
 
     def along(self, e: int, points: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """NaN where a curve does not reach, and all along one that does not serve the data."""
         lower, upper, share = neighbours(positions)
         return np.concatenate(
             [
                 curves[:, lower] + share[:, None] * (curves[:, upper] - curves[:, lower])
-                for _, curves in self.batches(e, points)
+                for _, curves in self.batches(e, points, fill=False)
             ]
         )
 
-    def batches(self, e: int, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Where each batch starts, and its curves (runs, grid, p); all NaN if any is not finite."""
+    def batches(
+        self, e: int, points: np.ndarray, fill: bool = True
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Where each batch starts, and its curves (runs, grid, p); all NaN for a failed run.
+
+        With `fill`, a curve that serves the data is finite even where it does not reach.
+        """
         simulator = self.simulators[e]
-        step = max(BATCH // int(np.prod(simulator.problem.run_shape)), 1)
+        problem = simulator.problem
+        step = max(BATCH // int(np.prod(problem.run_shape)), 1)
         for start in range(0, len(points), step):
             curves = simulator(points[start : start + step])
-            curves = curves.reshape(len(curves), -1, len(simulator.problem.output_names))
-            finite = np.isfinite(curves).all(axis=(1, 2), keepdims=True)
-            yield start, curves if finite.all() else np.where(finite, curves, np.nan)
+            curves = curves.reshape(len(curves), -1, len(problem.output_names))
+            good = np.isfinite(curves).all(axis=(1, 2))
+            if not good.all() and problem.along is not None:
+                good = problem.curve_grid.is_good(curves)
+                curves = problem.curve_grid.filled(curves) if fill else curves
+            yield start, curves if good.all() else np.where(good[:, None, None], curves, np.nan)

@@ -1,5 +1,6 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Immutable
+from .._tables.clock import Clock
+from .._tables.grid import Grid
+from .._tables.lazy import collected
 from .agreement import check_within, read_prior
 from .bounds import read_bounds, read_space
 from .covariates import Covariates, read_covariates, tables_of
@@ -21,13 +25,15 @@ from .prior import NIWPrior, NoisePrior
 from .rows import Rows
 from .scales import Scale, to_working
 from .segments import Measured, segments_of
-from .series import EXPERIMENT, read_along, read_grids
+from .series import EXPERIMENT, UNNAMED, length_as_number, read_along, read_grids
 from .shared import NONE_SHARED, Shared, read_shared
 from .space import Space
 from .weak_prior import WeakPrior, weak_marginal
 
 # For its typical relative noise, a value counts as at least this share of the largest.
 SMALLEST = 0.01
+# What is worked out on demand, and so must not pass to a changed copy.
+CACHED = ("parts", "segments", "measured", "curve_grid")
 
 
 class InverseProblem(Immutable):
@@ -66,14 +72,15 @@ class InverseProblem(Immutable):
         Those that the simulator is run at whole numbers of. By default, each condition whose
         values and bounds are all whole; `[]` for none.
     along : (n,) array, optional
-        Where on the simulator's curve each row was measured, such as its time. A run then returns
-        the shape (len(grid),) or (len(grid), p), and rows are interpolated linearly on it.
+        Where on the simulator's curve each row was measured: numbers, durations or dates. A run
+        then returns the shape (len(grid),) or (len(grid), p), or a table with an axis of its own,
+        and rows are interpolated linearly on the grid. Pass `groups` too.
     grid : rising array, or a mapping from experiments to arrays, optional
-        The places of the curve's values; by default the distinct values of `along`.
+        The places of the curve's values, in the form of `along`; by default its distinct values.
     experiments : (n,) labels, optional
         The set-up of each row. Each has its own simulator, grid and emulator, and a case may
         appear in several.
-    noise_length : float or NoisePrior, optional
+    noise_length : float, duration or NoisePrior, optional
         Correlate the noise along each curve, by exp(-distance / noise_length).
     relative_noise : float, one per output, or NoisePrior, optional
         A share of the simulator's output, whose square adds to that of `noise_sd`.
@@ -109,11 +116,13 @@ class InverseProblem(Immutable):
         The position in `case_labels` of each row's X_i.
     experiment_labels : pandas.Index or None
     grid : array, dict from experiments to arrays, or None
+        Here and in `along`, durations are in seconds, and dates in days since 1970.
     """
 
     case_index: np.ndarray
     along: np.ndarray | None = None
     along_name: str | None = None
+    clock: Clock | None = None
     grid: Any = None
     experiment_labels: pd.Index | None = None
     noise_length: float | None = None
@@ -149,9 +158,21 @@ class InverseProblem(Immutable):
         covariates: Mapping[str, Any] | None = None,
         discrepancy: Discrepancy | bool | None = None,
     ) -> None:
-        tables = {"groups": groups, "along": along, "experiments": experiments}
-        tables |= tables_of(covariates)
-        rows, inputs = Rows(observed=observed, conditions=conditions, **tables), read_bounds(bounds)
+        given = collected(
+            observed=observed,
+            conditions=conditions,
+            groups=groups,
+            along=along,
+            experiments=experiments,
+            noise_sd=noise_sd,
+            censored_below=censored_below,
+            censored_above=censored_above,
+            **tables_of(covariates),
+        )
+        # These need not have a row for each observation.
+        noise_sd = given.pop("noise_sd")
+        limits = given.pop("censored_below"), given.pop("censored_above")
+        rows, inputs = Rows(**given), read_bounds(bounds)
         self.input_names = tuple(inputs)
         keyed = (
             condition_bounds,
@@ -163,7 +184,7 @@ class InverseProblem(Immutable):
         # What a campaign stored by an earlier release may call them.
         self.former_condition_names, self.former_output_names = former_names(rows)
 
-        stated = relative_noise, noise_df, censored_below, censored_above
+        stated = relative_noise, noise_df, *limits
         self.noise_law = law = read_law(*stated, self.output_names, rows)
         values = rows.numbers("observed", allow_nan=True)
         self.observed = values if law is None else values.clip(*law.limits)
@@ -193,6 +214,7 @@ class InverseProblem(Immutable):
             raise ValueError(f"truncated={truncated!r} is not valid; pass True or False.")
         self.truncated = bool(truncated)
         self._read_series(rows, along is not None, grid, experiments is not None)
+        noise_length = length_as_number(noise_length, self.clock)
         self.noise_length, self.noise_length_prior = read_length(noise_length, along is not None)
         if noise_length is not None and (ties := self.measured.row[self.measured.gap == 0]).size:
             raise ValueError(
@@ -218,6 +240,13 @@ class InverseProblem(Immutable):
             self.case_index, self.case_labels = np.zeros(n, np.int64), pd.Index([0])
         else:
             self.case_index, self.case_labels = np.arange(n), self.observation_labels
+            if has_along and n > 1:
+                warnings.warn(
+                    f"along= was given without groups=, so each of the {n} rows is a case with "
+                    "inputs of its own. If several rows lie on one curve, pass its label as "
+                    f"groups=; if none do, say so with groups=np.arange({rows.kept.size}).",
+                    stacklevel=3,
+                )
 
     def _settings_space(self) -> Space:
         q, grids = (
@@ -271,13 +300,14 @@ class InverseProblem(Immutable):
             if grid is not None:
                 raise ValueError("grid needs along=, the place of each row on it; pass that too.")
             return
-        along, self.along_name = read_along(rows)
+        along = read_along(rows)
+        self.along, self.along_name, self.clock = along
         if self.along_name in self.condition_names:
             raise ValueError(
                 f"{self.along_name!r} is both along and a condition; one run gives the whole "
                 "curve, so drop it from conditions."
             )
-        self.along, labels = along, self.experiment_labels
+        labels = self.experiment_labels
         grids = read_grids(grid, along, rows.labels, self.experiment_index, labels)
         self.grid = grids[0] if labels is None else dict(zip(labels.tolist(), grids, strict=True))
 
@@ -296,6 +326,23 @@ class InverseProblem(Immutable):
     @property
     def grid_size(self) -> int | None:
         return None if self.along is None else len(self.grid)
+
+    @cached_property
+    def curve_grid(self) -> Grid:
+        """What a run's curves are read by. With experiments, ask one of the `parts`."""
+        assert self.along is not None
+        # An output that this experiment never measured is wanted wherever another is.
+        seen = ~np.isnan(self.observed)
+        seen |= ~seen.any(axis=0)
+        places = np.where(seen, self.along[:, None], np.nan).clip(self.grid[0], self.grid[-1])
+        return Grid(
+            places=self.grid,
+            name=None if self.along_name == UNNAMED else self.along_name,
+            clock=self.clock,
+            outputs=self.output_names,
+            first=np.nanmin(places, axis=0),
+            last=np.nanmax(places, axis=0),
+        )
 
     @property
     def run_shape(self) -> tuple[int, ...]:
@@ -327,7 +374,7 @@ class InverseProblem(Immutable):
         return other
 
     def _state(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("parts", "segments", "measured")}
+        return {k: v for k, v in vars(self).items() if k not in CACHED}
 
     @property
     def point_names(self) -> tuple[str, ...]:

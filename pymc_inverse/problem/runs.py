@@ -1,16 +1,19 @@
 """Tables of runs as users pass and get them: arrays, or with experiments, frames that name them."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._checks import as_rows, as_runs
+from .._tables.axes import is_name_of
 from .._tables.containers import as_table, is_frame, standard
-from .._tables.curves import as_result
+from .._tables.curves import read_curve, read_curves, warn_of_doubts
 from .._tables.headers import find
+from .._tables.lazy import collected
+from .._tables.placing import Placed
 from .inverse_problem import InverseProblem
 from .series import EXPERIMENT, experiment_position
 
@@ -46,7 +49,18 @@ def runs_frame(
 def outputs_of(table: pd.DataFrame, part: InverseProblem) -> np.ndarray:
     """Those of one experiment's good runs in a `runs_frame`, flat: (N, values)."""
     columns = [np.array(table[name].tolist(), dtype=float) for name in part.output_names]
-    return np.stack(columns, axis=-1).reshape(len(table), np.prod(part.run_shape))
+    return filled(np.stack(columns, axis=-1).reshape(len(table), np.prod(part.run_shape)), part)
+
+
+def filled(runs: np.ndarray, part: InverseProblem) -> np.ndarray:
+    """Flat runs, (..., values), with each curve that serves the data continued to the grid's ends.
+
+    A run that still holds NaN has failed.
+    """
+    if part.along is None:
+        return runs
+    grid = part.curve_grid
+    return grid.filled(runs.reshape(*runs.shape[:-1], *grid.shape)).reshape(runs.shape)
 
 
 def rows_of(table: pd.DataFrame, problem: InverseProblem, part: int) -> pd.DataFrame:
@@ -55,11 +69,15 @@ def rows_of(table: pd.DataFrame, problem: InverseProblem, part: int) -> pd.DataF
 
 
 def read_result(returned: Any, part: InverseProblem, name: str) -> np.ndarray:
-    return as_result(returned, part.output_names, part.grid_size, name)
+    """One run's curves, flat, and NaN where they do not reach."""
+    placed = read_curve(returned, part.curve_grid, name)
+    warn_of_doubts([placed])
+    return placed.values.ravel()
 
 
 def read_points(points: Any, problem: InverseProblem, name: str) -> list[np.ndarray]:
     """Each experiment's."""
+    points = collected(points=points)["points"]
     rows = as_rows(points, problem.point_names, name)
     parts = _parts(points, len(rows), problem, None, name)
     return [rows[parts == e] for e in range(len(problem.parts))]
@@ -70,6 +88,7 @@ def read_runs(
 ) -> tuple[np.ndarray, np.ndarray, Sequence[np.ndarray]]:
     """Each run's experiment, its point, and its flat outputs."""
     names = problem.point_names
+    points, outputs = collected(points=points, outputs=outputs).values()
     if problem.along is None:
         rows, values = as_runs(points, outputs, names, problem.output_names)
         return _parts(points, len(rows), problem, experiment, "points"), rows, list(values)
@@ -77,12 +96,9 @@ def read_runs(
         points, outputs = _curves_apart(points, problem)
     rows = as_rows(points, names, "points")
     parts = _parts(points, len(rows), problem, experiment, "points")
-    each = _each_run(outputs, len(rows), [problem.parts[e] for e in parts[:1]])
-    results = [
-        read_result(run, problem.parts[e], f"Row {k} of outputs")
-        for k, (run, e) in enumerate(zip(each, parts, strict=True))
-    ]
-    return parts, rows, results
+    curves = _told_curves(outputs, [problem.parts[e] for e in parts])
+    warn_of_doubts(curves)
+    return parts, rows, [placed.values.ravel() for placed in curves]
 
 
 def _parts(table: Any, size: int, problem: InverseProblem, stated: Any, name: str) -> np.ndarray:
@@ -101,8 +117,8 @@ def _parts(table: Any, size: int, problem: InverseProblem, stated: Any, name: st
     return np.array([experiment_position(labels, label) for label in column])
 
 
-def _curves_apart(table: Any, problem: InverseProblem) -> tuple[pd.DataFrame, list[dict]]:
-    """From one table with a curve in each cell of its outputs."""
+def _curves_apart(table: Any, problem: InverseProblem) -> tuple[pd.DataFrame, list[Any]]:
+    """From one table, with a curve in each cell of its outputs or with a row for each place."""
     read, names = standard(table, "points"), problem.output_names
     columns = [str(c) for c in read.columns] if isinstance(read, pd.DataFrame) else []
     if len(found := find(columns, names, "points")) < len(names):
@@ -110,26 +126,78 @@ def _curves_apart(table: Any, problem: InverseProblem) -> tuple[pd.DataFrame, li
             f"outputs is None; pass each run's curve, or one data frame that has them in the "
             f"columns {list(names)}."
         )
-    curves = read.iloc[:, [found[name] for name in names]].to_numpy()
-    rest = read.drop(columns=read.columns[list(found.values())])
-    return rest, [dict(zip(names, run, strict=True)) for run in curves]
+    keys = find(columns, [*problem.point_names, EXPERIMENT], "points").values()
+    along = problem.parts[0].curve_grid.name
+    # A campaign's own table has the duration of each run as "seconds".
+    spare = [k for k in range(len(columns)) if k not in (*keys, *found.values())]
+    axes = [k for k in spare if is_name_of(columns[k], along) and columns[k] != "seconds"]
+    axes = [k for k in spare if columns[k] == along] or axes
+    points, curves = read.iloc[:, list(keys)], read.iloc[:, [*found.values(), *axes[:1]]]
+    has_arrays = curves.map(np.ndim).any()
+    if has_arrays.any() or not axes or not keys:
+        if axes and not has_arrays.iloc[-1]:
+            curves = curves.iloc[:, :-1]
+        return points, _cells(curves)
+    run = points.groupby(list(points.columns), sort=False, dropna=False).ngroup().to_numpy()
+    first = np.unique(run, return_index=True)[1]
+    by_run = [curves[run == k].sort_values(curves.columns[-1], kind="stable") for k in run[first]]
+    return points.iloc[first], by_run
 
 
-def _each_run(outputs: Any, size: int, first: list[InverseProblem]) -> Sequence[Any]:
-    """The curves run by run. A single run may be given alone."""
+def _cells(table: pd.DataFrame) -> list[dict]:
+    return [dict(zip(table.columns, row, strict=True)) for row in table.to_numpy()]
+
+
+def _told_curves(outputs: Any, parts: list[InverseProblem]) -> list[Placed]:
+    """Each run's, on the grid of its experiment among `parts`. A single run may be given alone."""
+    size, alone = len(parts), None
     if size == 1:
-        with suppress(ValueError, TypeError):
-            return [read_result(outputs, first[0], "outputs").reshape(first[0].run_shape)]
-    if isinstance(outputs, Mapping):
-        outputs = [
-            dict(zip(outputs, run, strict=True)) for run in zip(*outputs.values(), strict=True)
-        ]
-    elif is_frame(outputs) or isinstance(outputs, pd.Series):
-        outputs = outputs.to_numpy()
-    if not hasattr(outputs, "__len__") or len(outputs) != size:
-        shape = f", each of the shape {first[0].run_shape}" if first else ""
-        found = len(outputs) if hasattr(outputs, "__len__") else 1
-        raise ValueError(
+        try:
+            return [read_curve(outputs, parts[0].curve_grid, "outputs")]
+        except (ValueError, TypeError) as error:
+            alone = error
+    if size and _is_one_block(outputs, parts):
+        try:
+            curves = read_curves(outputs, parts[0].curve_grid, size, "outputs")
+        except (ValueError, TypeError):
+            if alone is not None:
+                raise alone from None
+            # It may yet hold a list of runs of unequal length, or a failed one.
+            if not isinstance(outputs, dict):
+                raise
+        else:
+            return [Placed(curve) for curve in curves]
+    runs = _each_run(outputs, parts)
+    if (found := len(runs) if hasattr(runs, "__len__") else 1) != size or np.isscalar(runs):
+        shape = f", each of the shape {parts[0].run_shape}" if parts else ""
+        raise alone or ValueError(
             f"points has {size} rows and outputs has {found}; pass a curve for each point{shape}."
         )
-    return outputs
+    return [
+        read_curve(run, part.curve_grid, f"Row {k} of outputs")
+        for k, (run, part) in enumerate(zip(runs, parts, strict=True))
+    ]
+
+
+def _is_one_block(outputs: Any, parts: list[InverseProblem]) -> bool:
+    """Whether it is a labelled table of numbers that holds several runs of one experiment."""
+    if any(part is not parts[0] for part in parts):
+        return False
+    if is_frame(outputs):
+        return not standard(outputs, "outputs").head().map(np.ndim).any(axis=None)
+    return isinstance(outputs, Mapping | xr.DataArray)
+
+
+def _each_run(outputs: Any, parts: list[InverseProblem]) -> Any:
+    if isinstance(outputs, Mapping):
+        along = parts[0].curve_grid.name if parts else None
+        axes = {k: v for k, v in outputs.items() if is_name_of(k, along) and np.isscalar(v[0])}
+        rest = {key: value for key, value in outputs.items() if key not in axes}
+        runs = zip(*rest.values(), strict=True)
+        return [dict(zip(rest, run, strict=True)) | axes for run in runs]
+    if is_frame(outputs):
+        table = standard(outputs, "outputs")
+        if table.map(np.ndim).any(axis=None):
+            return _cells(table)
+        return [row for _, row in table.iterrows()]
+    return outputs.to_numpy() if isinstance(outputs, pd.Series) else outputs

@@ -1,32 +1,94 @@
 """Read where each row was measured: in which experiment, and where along its curve."""
 
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._checks import as_floats, frozen
+from .._tables.clock import Clock, as_times
+from .._tables.containers import standard
+from .._tables.grid import is_outside, shown_place
+from .prior import NoisePrior
 from .rows import Rows
 
 # The column that names the experiment in a table of runs.
 EXPERIMENT = "experiment"
-# A row may lie this share of the grid's span beyond it, as rounding leaves it.
-SLACK = 1e-9
+# What `along` is called if its column has no name.
+UNNAMED = "along"
 
 
-def read_along(rows: Rows) -> tuple[np.ndarray, str]:
-    values = rows.numbers("along")
-    if values.shape[1] != 1:
+class Along(NamedTuple):
+    places: np.ndarray
+    name: str
+    clock: Clock | None  # if they were given as durations or dates
+
+
+def read_along(rows: Rows) -> Along:
+    table = rows.frame("along")
+    if table.shape[1] != 1:
         raise ValueError(
-            f"along has {values.shape[1]} columns; pass the one that the simulator's curve runs "
+            f"along has {table.shape[1]} columns; pass the one that the simulator's curve runs "
             "along, and the others as conditions."
         )
-    return values[:, 0].copy(), rows.names("along", "")[0] if rows.has_names("along") else "along"
+    name = rows.names("along", "")[0] if rows.has_names("along") else UNNAMED
+    if (times := as_times(table)) is None:
+        return Along(rows.numbers("along")[:, 0].copy(), name, None)
+    if times.hasnans:
+        row = rows.labels[times.isna()][0]
+        raise ValueError(f"along has no time in row {row}; fill it in, or drop that row.")
+    clock = Clock.of(times)
+    return Along(clock.numbers(times), name, clock)
+
+
+def read_places(given: Any, clock: Clock | None, name: str) -> np.ndarray:
+    """Places on the curve as numbers. They must be of the kind that `along` was."""
+    times = as_times(standard(given, name))
+    if clock is None and times is None:
+        return as_floats(given, name)
+    if times is None and clock is not None and clock.has_dates:
+        times = _iso_dates(given, clock)
+    if clock is None or times is None or Clock.of(times).kind != clock.kind:
+        kind = "plain numbers" if clock is None else clock.kind
+        raise ValueError(
+            f"{name} does not hold {kind}, as the problem's along= does, so the two cannot be "
+            "compared. Give both in one form, as pandas.to_timedelta or pandas.to_datetime do."
+        )
+    return as_floats(clock.numbers(times), name)
+
+
+def _iso_dates(given: Any, clock: Clock) -> pd.Index | None:
+    """From text such as "2024-03-01", which can mean only one day."""
+    texts = np.ravel(given).tolist()
+    if not all(isinstance(text, str) for text in texts):
+        return None
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    if dates.hasnans:
+        return None
+    return dates.tz_localize(clock.zone) if dates.tz is None else dates
+
+
+def length_as_number(length: Any, clock: Clock | None) -> Any:
+    """A `noise_length` in the unit that the places count in."""
+    if length is None or clock is None:
+        return length
+    if isinstance(length, timedelta | np.timedelta64):
+        return pd.Timedelta(length) / clock.unit
+    number = length.median if isinstance(length, NoisePrior) else length
+    warnings.warn(
+        f"along holds {clock.kind}, so noise_length={length!r} is taken in "
+        f"{'days' if clock.has_dates else 'seconds'}. If {number!r} is in another unit, convert "
+        "it; a fixed length may be a pandas.Timedelta.",
+        stacklevel=3,
+    )
+    return length
 
 
 def read_grids(
-    grid: Any, along: np.ndarray, rows: pd.Index, experiment: np.ndarray, labels: pd.Index | None
+    grid: Any, along: Along, rows: pd.Index, experiment: np.ndarray, labels: pd.Index | None
 ) -> list[np.ndarray]:
     """Each experiment's grid, from one for all or a mapping from their labels."""
     stated = [grid] * (1 if labels is None else len(labels))
@@ -37,12 +99,17 @@ def read_grids(
     grids = []
     for e, given in enumerate(stated):
         own, name = experiment == e, "grid" if labels is None else f"The grid of {labels[e]!r}"
-        places = np.unique(along[own]) if given is None else _checked(given, name)
-        slack = SLACK * max(np.ptp(places), np.abs(places).max())
-        for i in np.flatnonzero(own & ((along < places[0] - slack) | (along > places[-1] + slack))):
+        if given is None:
+            places = np.unique(along.places[own])
+        else:
+            places = _checked(given, along.clock, name)
+        for i in np.flatnonzero(own & is_outside(along.places, places[0], places[-1])):
+            start, end, place = (
+                shown_place(one, along.clock) for one in (places[0], places[-1], along.places[i])
+            )
             raise ValueError(
-                f"{name} runs from {places[0]:g} to {places[-1]:g}, but along has {along[i]:g} in "
-                f"row {rows[i]}; extend the grid, or drop that row."
+                f"{name} runs from {start} to {end}, but along has {place} in row {rows[i]}; "
+                "extend the grid, or drop that row."
             )
         grids.append(frozen(places))
     return grids
@@ -92,8 +159,8 @@ def by_experiment(given: Any, labels: pd.Index, name: str, complete: bool = True
     return [found.get(e) for e in range(len(labels))]
 
 
-def _checked(grid: Any, name: str) -> np.ndarray:
-    places = np.array(as_floats(grid, name)).squeeze()
+def _checked(grid: Any, clock: Clock | None, name: str) -> np.ndarray:
+    places = read_places(grid, clock, name).squeeze()
     places = places.reshape(1) if places.ndim == 0 and np.ndim(grid) else places
     if places.ndim != 1 or not places.size:
         raise ValueError(
@@ -101,8 +168,9 @@ def _checked(grid: Any, name: str) -> np.ndarray:
             "its curve, as np.linspace does."
         )
     for k in np.flatnonzero(np.diff(places) <= 0):
+        before, after = (shown_place(place, clock) for place in places[k : k + 2])
         raise ValueError(
-            f"{name} has {places[k + 1]:g} after {places[k]:g}; it must rise. For a history that "
+            f"{name} has {after} after {before}; it must rise. For a history that "
             "turns back, such as a cyclic strain, use the step number or the time."
         )
     return places

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_floats, as_rows, is_labelled
+from .._checks import as_rows, is_labelled
 from .._tables.containers import as_table
+from .._tables.grid import is_outside
 from .._tables.headers import find
 from ..emulator.curves import grid_position
 from ..emulator.study import Study
 from ..problem import InverseProblem
-from ..problem.series import EXPERIMENT, SLACK, experiment_position
+from ..problem.series import EXPERIMENT, experiment_position, read_places
 from ..trace.draws import evenly
 
 MAX_PLACES = 200
@@ -130,9 +131,10 @@ def _places(problem: InverseProblem, along: Any) -> np.ndarray:
     grid = problem.grid
     if along is None:
         return grid[evenly(len(grid), MAX_PLACES)]
-    places, slack = as_floats(along, "along").ravel(), SLACK * np.abs(grid).max()
-    if not places.size or places.min() < grid[0] - slack or places.max() > grid[-1] + slack:
+    places = read_places(along, problem.clock, "along").ravel()
+    if not places.size or is_outside(places, grid[0], grid[-1]).any():
+        start, end = map(problem.curve_grid.shown, grid[[0, -1]])
         raise ValueError(
-            f"along={along!r} is not within the grid; pass places from {grid[0]:g} to {grid[-1]:g}."
+            f"along={along!r} is not within the grid; pass places from {start} to {end}."
         )
     return places
