@@ -1,5 +1,6 @@
 """Entries as numbers, with errors that point at the entry and say what is wrong with it."""
 
+import datetime
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -36,6 +37,16 @@ CAUSES = (
     (
         r"[-+]?[\d.]+d[-+]?\d+",
         "its exponent is marked with Fortran's D. Write it with an E",
+    ),
+    (
+        r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[ T].*)?",
+        "it looks like a date. along= takes dates once pandas.to_datetime(..., format=...) has "
+        "read them; anything else needs a number",
+    ),
+    (
+        r"(?:\d+ days? )?\d+:\d\d(?::\d\d(?:\.\d+)?)?",
+        "it looks like a time. along= takes durations once pandas.to_timedelta has read them, as "
+        "hours:minutes:seconds; anything else needs a number",
     ),
     (
         r"[-+]?[\d.,]*\d\s*(?:%|°\w?|[^\W\d][\w/^²³]*)",
@@ -85,9 +96,10 @@ def as_numbers(value: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
             array[index] = np.nan if is_blank(entry) else float(entry)
         except (TypeError, ValueError):
             shown = str(entry) if isinstance(entry, str) else entry
-            raise ValueError(
-                f"{name} holds {shown!r}{_locate(value, index)}; {_cause(entry, allow_nan)}."
-            ) from None
+            cause = why_no_number(entry, allow_nan)
+            if _is_header(entry, value, index):
+                cause = "that row repeats the header, as where files were joined. Drop it"
+            raise ValueError(f"{name} holds {shown!r}{_locate(value, index)}; {cause}.") from None
     return array
 
 
@@ -114,7 +126,18 @@ def _ordered(value: Any, name: str) -> Any:
     return read
 
 
-def _cause(entry: Any, allow_nan: bool) -> str:
+def _is_header(entry: Any, table: Any, index: tuple[int, ...]) -> bool:
+    if isinstance(table, pd.Series):
+        return isinstance(entry, str) and entry == table.name
+    return isinstance(table, pd.DataFrame) and str(entry) == table.columns[index[1]]
+
+
+def why_no_number(entry: Any, allow_nan: bool = False) -> str:
+    """The cause, where the entry shows it, and the cure."""
+    if isinstance(entry, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
+        return (
+            "only along= takes times. Divide a duration by its unit, such as pd.Timedelta(days=1)"
+        )
     for pattern, cause in CAUSES if isinstance(entry, str) else ():
         if re.fullmatch(pattern, entry.strip(), re.IGNORECASE):
             return cause

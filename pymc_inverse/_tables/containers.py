@@ -205,12 +205,14 @@ def _from_other(value: Any, name: str) -> Any:
     if isinstance(wrapped, nw.LazyFrame):
         wrapped = wrapped.collect()
     if isinstance(wrapped, nw.DataFrame):
-        return _frame({key: _entries(wrapped[key]) for key in wrapped.columns}, name)
+        return _frame({key: _cells(wrapped[key]) for key in wrapped.columns}, name)
     if isinstance(wrapped, nw.Series):
         entries = _entries(wrapped)
         if wrapped.dtype.is_nested():
             return standard(entries, name)
         return pd.Series(entries, name=wrapped.name or None)
+    if hasattr(value, "dictionary_decode"):  # Arrow's categorical array
+        return pd.Series(pd.Categorical(value.to_pylist()))
     # Arrow's arrays, batches and scalars, and other tables that narwhals does not wrap.
     for method in ("to_pylist", "as_py", "to_pandas"):
         if hasattr(value, method):
@@ -219,7 +221,17 @@ def _from_other(value: Any, name: str) -> Any:
 
 
 def _entries(column: Any) -> Any:
+    if column.dtype in (nw.Categorical, nw.Enum):
+        return pd.Categorical(column.to_list())
     return column.to_numpy() if column.dtype.is_numeric() else column.to_list()
+
+
+def _cells(column: Any) -> Any:
+    """A frame's column, in which each cell may hold a curve."""
+    entries = _entries(column)
+    if column.dtype in (nw.List, nw.Array) and any(len(cell or ()) > 1 for cell in entries):
+        return pd.Series(entries, dtype=object)
+    return entries
 
 
 def _frame(columns: dict[str, Any], name: str) -> pd.DataFrame:

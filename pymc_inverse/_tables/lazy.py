@@ -13,6 +13,9 @@ import pandas as pd
 
 from .containers import PLAIN, as_table
 
+# So few rows may well fall into one order twice, so their check is repeated as often.
+FEW_ROWS = 8
+
 
 def collected(**arguments: Any) -> dict[str, Any]:
     """The arguments, with each lazy frame among them, or in a dict of theirs, collected once.
@@ -25,13 +28,16 @@ def collected(**arguments: Any) -> dict[str, Any]:
     lazy = {id(leaf): leaf for leaf in leaves if is_lazy(leaf)}
     if not lazy:
         return arguments
-    queries = [nw.from_native(query) for query in lazy.values()]
+    stand_in = _stand_ins(list(lazy.values()))
+    distinct = {id(query): query for query in stand_in}
+    queries = [nw.from_native(query) for query in distinct.values()]
     frames = _run(queries)
     n_rows = len(frames[0])
     beside_eager = any(_length(leaf) == n_rows for leaf in leaves if id(leaf) not in lazy)
     names = [key for key, value in arguments.items() if any(map(is_lazy, _leaves(value)))]
     if n_rows > 1 and (len(frames) > 1 or beside_eager):
-        if not _same_rows(frames, _run(queries), in_order=beside_eager):
+        repeats = range(1 if n_rows > FEW_ROWS else FEW_ROWS)
+        if not all(_same_rows(frames, _run(queries), in_order=beside_eager) for _ in repeats):
             raise ValueError(
                 f"The lazy {' and '.join(names)} gave rows in an order that changes from run to "
                 "run, so they cannot be paired with the other tables. Call .collect() once, on "
@@ -43,7 +49,8 @@ def collected(**arguments: Any) -> dict[str, Any]:
                 "query need not keep their order. Collect one frame with all the columns first.",
                 stacklevel=3,
             )
-    eager = dict(zip(lazy, (frame.to_native() for frame in frames), strict=True))
+    frame_of = dict(zip(distinct, frames, strict=True))
+    eager = {key: frame_of[id(own)].to_native() for key, own in zip(lazy, stand_in, strict=True)}
     return _replaced(arguments, eager)
 
 
@@ -71,6 +78,24 @@ def _length(value: Any) -> int | None:
     if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
         return None
     return len(next(iter(value.values()), ())) if isinstance(value, Mapping) else len(value)
+
+
+def _stand_ins(queries: list[Any]) -> list[Any]:
+    """For each, the first that is the same query. Polars would run twins apart from the rest."""
+    return [next(other for other in queries if _are_twins(other, query)) for query in queries]
+
+
+def _are_twins(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if not all(nw.from_native(query).implementation.is_polars() for query in (first, second)):
+        return False
+    if first.explain(optimized=False) != second.explain(optimized=False):
+        return False
+    try:  # the plan's text leaves out the data
+        return first.serialize() == second.serialize()
+    except Exception:  # a query may hold anything; the check in `collected` still guards it
+        return False
 
 
 def _run(queries: list[Any]) -> list[Any]:

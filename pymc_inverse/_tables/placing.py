@@ -50,7 +50,7 @@ def on_grid(curves: Curves, grid: Grid, name: str) -> Placed:
             f"them as {_title(grid)}; if not, return a plain array.",
         )
     assert steps is not None
-    steps, values = _rising(steps, values, name)
+    steps, values = rising(steps, values, name)
     for output, first, last in zip(grid.outputs, grid.first, grid.last, strict=True):
         if is_outside(np.array([first, last]), steps[0], steps[-1]).any():
             raise ValueError(
@@ -160,7 +160,7 @@ def _turns_back(steps: np.ndarray) -> bool:
     return bool((gaps > 0).any() and (gaps < 0).any())
 
 
-def _rising(steps: np.ndarray, values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+def rising(steps: np.ndarray, values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """In rising order, and without the padding of a solver that stopped early."""
     kept = np.flatnonzero(~np.isnan(steps))
     if not kept.size:

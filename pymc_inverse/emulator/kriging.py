@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
+from .._tables.lazy import collected
 from ..problem.scales import Scale, parse_scale, to_working
 from .assembly import assemble, with_kernels
 from .bends import bent_output, unbent_output
@@ -21,7 +23,7 @@ from .components import Components
 from .evidence import Evidence
 from .fitting import TRENDS, left_out_precision, solve, terms_of, trend_matrix
 from .kernels import KERNELS
-from .labels import for_sklearn, in_fitted_order, read_runs
+from .labels import for_sklearn, in_fitted_order, like_fitted, read_runs
 from .learning import estimate, kinds_of
 from .predictor import Predictor, coordinates, covariance, features, moments, with_weights
 from .training import MAX_SEPARATE, clusters, merged, without_codes
@@ -69,6 +71,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The runs, with curves flattened. Without a nugget, runs at the same point are merged.
     output_names_in_ : tuple of str or None
         The labels of the columns of `y`, which are matched to a problem's outputs.
+    output_places_ : pandas.Index or None
+        The axis that the curves in `y` carried, by which they are put on a problem's grid.
     scales_ : tuple
         The scale of every column.
     low_fidelity_ : Kriging or None
@@ -125,11 +129,16 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> "Kriging":
         """Fit to runs at the points `X`, (N, Q), with outputs `y`: (N,), (N, p) or (N, grid, p).
 
+        Curves may carry their own axis: as a frame's columns, as a DataArray's coordinate, or in a
+        list with a Series or a table for each run. Runs with steps of their own are interpolated.
+
         `output_weight`, shaped like one run, says how much each value counts in a pooled fit. A
         problem sets it from its noise, and from where its data are. `low_fidelity` is a fitted
         emulator of a coarse model, whose outputs join the trend as far as the runs bear them out.
         """
-        X, y, self.output_names_in_ = read_runs(X, y)
+        X, y, self.output_names_in_, self.output_places_ = read_runs(X, y)
+        # Which values every run gave. A problem's fit fills in those beyond a curve's end.
+        self.reached_: np.ndarray | None = None
         shape: tuple[int, ...] = () if y is None else np.asarray(y).shape[1:]
         if len(shape) == 2:
             y = np.reshape(y, (len(y), -1))
@@ -191,14 +200,27 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self._shaped(mean), self._shaped(np.sqrt(variance))
         return self._shaped(mean)
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The R² of the predictions at `X`, averaged over the outputs and a curve's places."""
+        check_is_fitted(self)
+        X, y = collected(X=X, y=y).values()
+        runs, names = read_runs(X, y), self.output_names_in_
+        # Outputs under other names can only be meant in the fitted order.
+        is_comparable = runs.axis is not None or set(runs.names or ()) == set(names or ())
+        actual = like_fitted(y, names, self.output_places_) if is_comparable else runs.outputs
+        actual, predicted = np.asarray(actual), self.predict(X)
+        flat = (values.reshape(len(values), -1) for values in (actual, predicted))
+        return float(r2_score(*flat, sample_weight=sample_weight))
+
     def with_runs(self, X: ArrayLike, y: ArrayLike) -> "Kriging":
         """A copy that also knows the runs (`X`, `y`), with the same hyperparameters.
 
         Only an output beyond the reach of a learned transform has them fitted again.
         """
         check_is_fitted(self)
+        X, y = collected(X=X, y=y).values()
         X = in_fitted_order(X, getattr(self, "feature_names_in_", None), "X")
-        y = in_fitted_order(y, self.output_names_in_, "y")
+        y = like_fitted(y, self.output_names_in_, self.output_places_)
         points, outputs = np.atleast_2d(as_floats(X, "X")), as_floats(y, "y")
         shape = (len(points), self.y_train_.shape[1])
         if points.shape[1:] != (self.n_features_in_,) or outputs.size != np.prod(shape):
@@ -426,6 +448,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             state = state | {"run_shape_": () if state.pop("_flat") else (width,)}
             state |= {"output_weight_": np.ones(width), "output_names_in_": None}
             state |= {"low_fidelity_": None, "_coarse": None}
+        if "X_train_" in state:  # release 0.2.0 knew nothing of a curve's axis
+            state = {"output_places_": None, "reached_": None} | state
         super().__setstate__(
             {"failure_codes": "auto", "pooled": False, "transforms": False} | state
         )

@@ -1,11 +1,15 @@
 """Fit an emulator for a problem, or make a user's own suit it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
+from .._tables.axes import Curves
+from .._tables.placing import on_grid
 from ..problem import InverseProblem
+from ..problem.runs import filled
 from ..problem.scales import Scale
 from .curves import grid_position, neighbours
 from .kriging import Kriging
@@ -20,8 +24,9 @@ def matched(
 ) -> Kriging:
     """The emulator, checked against a problem without experiments, and refitted if it must be.
 
-    That is if its scales, its outputs' order or their weights are not the problem's, or if it is
-    not `like` the emulator of another experiment, or has transformed outputs but must be `linear`.
+    That is if its scales, its curves' places, its outputs' order or their weights are not the
+    problem's, or if it is not `like` the emulator of another experiment, or has transformed outputs
+    but must be `linear`.
     """
     if not isinstance(emulator, Kriging):
         raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
@@ -29,6 +34,11 @@ def matched(
         raise ValueError("emulator is not fitted; call emulator.fit(points, outputs) first.")
     runs, shape, p = emulator.y_train_, emulator.run_shape_, len(problem.output_names)
     wanted = problem.run_shape
+    is_moved = False
+    if problem.along is not None and emulator.output_places_ is not None:
+        curves = _on_problems_grid(problem, emulator)
+        is_moved = not np.array_equal(curves.reshape(len(runs), -1), runs)
+        runs, shape = curves.reshape(len(runs), -1), curves.shape[1 : 1 + len(shape)]
     if (
         emulator.n_features_in_ != len(problem.point_names)
         or runs.shape[1] != np.prod(wanted)
@@ -48,11 +58,16 @@ def matched(
             f"emulator was fitted on the columns {list(names)}; order them as "
             f"{list(problem.point_names)}."
         )
-    labels = emulator.output_names_in_ if problem.along is None else None
+    labels = emulator.output_names_in_ if problem.along is None or len(shape) == 2 else None
     if (order := places(labels, problem.output_names)) is None:
         raise ValueError(
             f"emulator was fitted to the outputs {list(labels or ())}; label them "
             f"{list(problem.output_names)}."
+        )
+    if _falls_short(problem, emulator):
+        raise ValueError(
+            "emulator was fitted to curves that end short of these data; fit it to runs that "
+            "reach every measured place."
         )
     template = emulator
     if emulator.scales_[: len(problem.input_names)] != problem.input_scales:
@@ -61,10 +76,10 @@ def matched(
         template = clone(template).set_params(scales=like.scales_, pooled=like.pooled_)
     if linear and not emulator.is_linear_:
         template = clone(template).set_params(transforms="inputs")
-    fits = template is emulator and order == sorted(order)
+    fits = template is emulator and order == sorted(order) and not is_moved
     if emulator.pooled_ or (problem.along is not None and len(problem.grid) > 1):
         fits &= emulator.pooled_ and _pooling(problem, emulator) is not False
-        fits &= np.allclose(emulator.output_weight_, weights_of(problem), atol=0)
+        fits = fits and np.allclose(emulator.output_weight_, weights_of(problem), atol=0)
     if fits:
         return emulator
     coarse = emulator.low_fidelity_
@@ -73,7 +88,27 @@ def matched(
         outputs = coarse.y_train_.reshape(-1, *coarse.run_shape_)
         coarse = again.fit(coarse.X_train_, outputs, coarse.output_weight_)
     runs = runs.reshape(len(runs), -1, p)[..., order]
-    return fitted(problem, template, emulator.X_train_, runs, coarse)
+    refitted = fitted(problem, template, emulator.X_train_, runs, coarse)
+    if emulator.reached_ is not None:
+        refitted.reached_ = emulator.reached_
+    return refitted
+
+
+def _falls_short(problem: InverseProblem, emulator: Kriging) -> bool:
+    if problem.along is None or emulator.reached_ is None:
+        return False
+    return bool((problem.curve_grid.needed.ravel() & ~emulator.reached_).any())
+
+
+def _on_problems_grid(problem: InverseProblem, emulator: Kriging) -> np.ndarray:
+    """The runs of an emulator that knows its curves' places: (runs, grid, outputs)."""
+    axis, runs = emulator.output_places_, emulator.y_train_
+    assert axis is not None
+    curves = Curves(runs.reshape(len(runs), len(axis), -1), axis)
+    values, doubt = on_grid(curves, problem.curve_grid, "The emulator's curve")
+    if doubt:
+        warnings.warn(doubt, stacklevel=6)
+    return values
 
 
 def fitted(
@@ -83,9 +118,14 @@ def fitted(
     runs: np.ndarray,
     low_fidelity: Kriging | None = None,
 ) -> Kriging:
+    """The curves among `runs` may be NaN where the data do not need them."""
     emulator = clone(template).set_params(pooled=_pooling(problem, template))
-    runs = runs.reshape(len(runs), *problem.run_shape)
-    return emulator.fit(points, runs, weights_of(problem), low_fidelity)
+    runs = runs.reshape(len(runs), -1)
+    whole = filled(runs, problem).reshape(len(runs), *problem.run_shape)
+    emulator.fit(points, whole, weights_of(problem), low_fidelity)
+    if np.isnan(runs).any():
+        emulator.reached_ = ~np.isnan(runs).any(axis=0)
+    return emulator
 
 
 def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:

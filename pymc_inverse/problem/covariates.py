@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._checks import as_floats
-from .._tables.cells import is_blank
 from .._tables.headers import find
+from .._tables.spelling import as_number, lookalikes, pair
+from .levels import check_amounts, check_levels, read_levels
 from .rows import Rows
 
-MAX_LEVELS = 50
+
+class Cases(NamedTuple):
+    of_row: np.ndarray  # the position of each row's case
+    labels: pd.Index
 
 
 class Term(NamedTuple):
@@ -48,6 +52,18 @@ class Covariates:
                 rows[:, k] = _term(pd.Series(columns[name]), name, level, self.levels[name])
         return rows - self.values.mean(axis=0)
 
+    def decode(self, row: np.ndarray) -> dict[str, Any]:
+        """The columns that one row of `design` states, for a message."""
+        stated: dict[str, Any] = {}
+        for (_, name, level), value in zip(self.terms, row + self.values.mean(axis=0), strict=True):
+            if np.isnan(value):
+                continue
+            if (levels := self.levels[name]) is None:
+                stated[name] = float(f"{value:.6g}")
+            else:
+                stated[name] = level if value > 0.5 else stated.get(name, levels[0])
+        return stated
+
 
 def tables_of(given: Any) -> dict[str, Any]:
     """Those that `Rows` must line up. The others name conditions."""
@@ -63,7 +79,7 @@ def read_covariates(
     rows: Rows,
     conditions: Mapping[str, np.ndarray],
     varying: Sequence[str],
-    case_index: np.ndarray,
+    cases: Cases,
     width: np.ndarray,
 ) -> Covariates | None:
     if not given:
@@ -73,7 +89,6 @@ def read_covariates(
             f"covariates has the keys {list(given)}; use inputs that vary between cases, which are "
             f"{list(varying)}."
         )
-    first = np.unique(case_index, return_index=True)[1]
     terms, labels, values = [], [], []
     levels: dict[str, list[str] | None] = {}
     known: dict[str, pd.Series] = {}
@@ -82,15 +97,18 @@ def read_covariates(
             continue
         key = list(given)[found[name]]
         for label, column in _columns(given[key], key, rows, conditions).items():
-            if not known.setdefault(label, column).equals(column):
+            if label not in known:
+                known[label] = column
+                levels[label] = _checked_levels(
+                    column, f"{_key(key)}[{label!r}]", label, rows, cases
+                )
+            elif not known[label].equals(column):
                 raise ValueError(f"covariates has two different columns {label!r}; rename one.")
-            own = levels[label] = _levels(column, f"{_key(key)}[{label!r}]", rows)
-            for level in own[1:] or own if own else [None]:
-                term = _term(column, label, level, own)
-                _check_by_case(term, term[first][case_index], label, rows)
+            own = levels[label]
+            for level in [None] if own is None else own[1:]:
                 terms.append(Term(k, label, level))
                 labels.append(f"{name}: {label}" + ("" if level is None else f" = {level}"))
-                values.append(term[first])
+                values.append(_term(column.iloc[_first_rows(cases)], label, level, own))
     table, inputs = np.column_stack(values), [term.input for term in terms]
     # Over the covariate's range, an effect may well move its input across the box.
     scale = width[inputs] / np.ptp(table, axis=0)
@@ -121,39 +139,50 @@ def _columns(
     return {value: pd.Series(conditions[value])}
 
 
-def _levels(column: pd.Series, name: str, rows: Rows) -> list[str] | None:
-    """Those of a categorical column; None for a numeric one."""
-    for position in np.flatnonzero([is_blank(value) for value in column]):
-        raise ValueError(f"{name} has no value in row {rows.labels[position]}; fill it in.")
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return [str(level) for level in column.cat.remove_unused_categories().cat.categories]
-    if not pd.api.types.is_bool_dtype(column.infer_objects()):
-        # A column of numbers with a few misspelt is an error, not a list of categories.
-        digits = column.astype(str).str.fullmatch(r"[\s\d.,eE+<>-]*\d[\s\d.,eE+-]*")
-        if digits.mean() > 0.5 or pd.api.types.is_datetime64_any_dtype(column):
-            as_floats(column, name)
-            return None
-    if len(levels := sorted({str(value) for value in column})) > MAX_LEVELS:
+def _first_rows(cases: Cases) -> np.ndarray:
+    return np.unique(cases.of_row, return_index=True)[1]
+
+
+def _checked_levels(
+    column: pd.Series, name: str, label: str, rows: Rows, cases: Cases
+) -> list[str] | None:
+    """Those of a categorical column, or None, once it is known to describe the cases."""
+    levels = read_levels(column, name, rows.labels, len(cases.labels))
+    values = as_floats(column, name) if levels is None else np.array(list(map(str, column)))
+    first = _first_rows(cases)
+    for row in np.flatnonzero(values != values[first][cases.of_row]):
+        case = cases.of_row[row]
+        both = values[[first[case], row]].tolist()
+        cure = "give it one value, or let the simulator take it as a condition"
+        if alike := lookalikes(both):
+            cure = "write them alike"
         raise ValueError(
-            f"{name} has {len(levels)} categories; merge them to {MAX_LEVELS} at most."
+            f"The covariate {label!r} changes within a case: in the rows "
+            f"{rows.labels[first[case]]} and {rows.labels[row]}, case "
+            f"{cases.labels.tolist()[case]!r} has {alike or pair(*both)}. A case has one X, so "
+            f"{cure}."
         )
+    if (values == values[0]).all():
+        raise ValueError(f"The covariate {label!r} is the same in every case; drop it.")
+    if levels is None:
+        check_amounts(values[first], name, cases.labels)
+    else:
+        check_levels(column.iloc[first], levels, name, cases.labels)
     return levels
 
 
 def _term(column: pd.Series, name: str, level: str | None, levels: list[str] | None) -> np.ndarray:
     if levels is None:
         return as_floats(column, name)
-    texts = np.array([str(value) for value in column])
-    for text in texts[~np.isin(texts, levels)]:
-        raise ValueError(f"The covariate {name!r} has {str(text)!r}; pass one of {levels}.")
-    return 1.0 * (texts == level)
+    return np.array([_level_of(value, name, levels) == level for value in column], dtype=float)
 
 
-def _check_by_case(term: np.ndarray, by_case: np.ndarray, label: str, rows: Rows) -> None:
-    for position in np.flatnonzero(term != by_case):
-        raise ValueError(
-            f"The covariate {label!r} changes within a case, in row {rows.labels[position]}; a "
-            "case has one X, so give it one value, or let the simulator take it as a condition."
-        )
-    if not np.ptp(term):
-        raise ValueError(f"The covariate {label!r} is the same in every case; drop it.")
+def _level_of(value: Any, name: str, levels: list[str]) -> str:
+    """A number stands for the one level that spells it, as 1 or 1.0 does for "01"."""
+    if str(value) in levels:
+        return str(value)
+    number = as_number(value)
+    same = [level for level in levels if number is not None and as_number(level) == number]
+    if len(same) != 1:
+        raise ValueError(f"The covariate {name!r} has {str(value)!r}; pass one of {levels}.")
+    return same[0]

@@ -15,7 +15,7 @@ from .._tables.grid import Grid
 from .._tables.lazy import collected
 from .agreement import check_within, read_prior
 from .bounds import read_bounds, read_space
-from .covariates import Covariates, read_covariates, tables_of
+from .covariates import Cases, Covariates, read_covariates, tables_of
 from .discrepancy import Discrepancy, DiscrepancyBasis, read_discrepancy
 from .names import former_names, read_names
 from .noise import least_noise, read_length, read_noise
@@ -93,8 +93,8 @@ class InverseProblem(Immutable):
         Those that are the same in every case. Their prior is uniform or normal, on the working
         scale and within the bounds. They are in the trace as `shared`, and not in `m`, `C` or `X`.
     covariates : mapping from input names to tables or to a condition's name, optional
-        Properties of each row's case, numeric or categorical, that shift that input's mean by
-        `effect` times their distance from the average over the cases.
+        Properties of each row's case, as numbers or as text or categories, that shift that input's
+        mean by `effect` times their distance from the average over the cases.
     discrepancy : True or Discrepancy, optional
         Add a smooth function of the conditions, and of the place on the curve, to the simulator.
 
@@ -187,6 +187,7 @@ class InverseProblem(Immutable):
         stated = relative_noise, noise_df, *limits
         self.noise_law = law = read_law(*stated, self.output_names, rows)
         values = rows.numbers("observed", allow_nan=True)
+        rows.warn_of_totals(values)
         self.observed = values if law is None else values.clip(*law.limits)
         for name, column in zip(self.output_names, self.observed.T, strict=True):
             if np.isnan(column).all():
@@ -203,8 +204,10 @@ class InverseProblem(Immutable):
         self.prior = read_prior(prior, self.input_names, self.varying_names)
         if isinstance(self.prior, NIWPrior):
             check_within(self.prior, self.varying_names, self.varying_scales, *self.input_box)
-        by_case = self.varying_names, self.case_index, np.ptp(self.input_box, axis=0)
-        self.covariates = read_covariates(covariates, rows, columns, *by_case)
+        cases, width = Cases(self.case_index, self.case_labels), np.ptp(self.input_box, axis=0)
+        self.covariates = read_covariates(
+            covariates, rows, columns, self.varying_names, cases, width
+        )
         if noise_sd is None:
             noise_sd = least_noise(self.observed, relative_noise is not None)
         self.noise_sd, self.noise_prior = read_noise(

@@ -1,6 +1,5 @@
 """The arguments that have a row per observation, lined up and without their empty rows."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._tables.cells import as_floats, blank_rows, is_blank
+from .._tables.cells import as_floats, blank_rows
 from .._tables.containers import as_table, common_index, is_record, labels_of
 from .._tables.headers import default_names
+from .labelling import read_labels, warn_of_total_labels, warn_of_total_row
 
 
 class Rows:
@@ -86,12 +86,19 @@ class Rows:
         """
         table = self.frame(name)
         columns = [
-            _labelling(table.iloc[:, k], name, np.flatnonzero(self.kept), not self.kept.all())
+            read_labels(table.iloc[:, k], name, np.flatnonzero(self.kept), not self.kept.all())
             for k in range(table.shape[1])
         ]
         keys = columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
         codes, labels = pd.factorize(keys)
         return codes.astype(np.int64), storable(pd.Index(labels))
+
+    def warn_of_totals(self, observed: np.ndarray) -> None:
+        """Of rows that sum up others, by their labels or else by the last one's values."""
+        if "groups" in self._tables and warn_of_total_labels(self.frame("groups"), "groups"):
+            return
+        if not warn_of_total_labels(self.index.to_frame(), "The index of observed"):
+            warn_of_total_row(observed, self.labels)
 
     def check_index(self, name: str, value: Any) -> None:
         """Refuse a further table whose rows are labelled otherwise."""
@@ -138,23 +145,3 @@ def _as_columns(value: Any) -> Any:
     names = [column.name for column in value]
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return dict(zip(names, value, strict=True)) if named and not is_record(value[0]) else value
-
-
-def _labelling(column: pd.Series, name: str, positions: np.ndarray, had_blanks: bool) -> pd.Series:
-    if (blank := np.array([is_blank(label) for label in column])).any():
-        raise ValueError(
-            f"{name} has no label at position {positions[blank.argmax()]}; label every row."
-        )
-    column = column.infer_objects()
-    # Empty rows turn a column of whole numbers into floats.
-    if had_blanks and column.dtype.kind == "f" and (column % 1 == 0).all():
-        return column.astype(np.int64)
-    spellings: dict[str, str] = {}
-    for label in column.unique():
-        if isinstance(label, str) and spellings.setdefault(label.strip(), label) != label:
-            warnings.warn(
-                f"{name} has the labels {spellings[label.strip()]!r} and {label!r}, which differ "
-                "only in spaces and are taken as different; strip them if they are the same.",
-                stacklevel=4,
-            )
-    return column
