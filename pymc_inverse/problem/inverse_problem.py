@@ -1,7 +1,8 @@
 """What the user states: observations, conditions, noise, bounds and prior."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +21,6 @@ from .discrepancy import Discrepancy, DiscrepancyBasis, read_discrepancy
 from .names import former_names, read_names
 from .noise import least_noise, read_length, read_noise
 from .noise_law import NoiseLaw, read_law
-from .parts import own_part
 from .prior import NIWPrior, NoisePrior
 from .rows import Rows
 from .scales import Scale, to_working
@@ -34,6 +34,8 @@ from .weak_prior import WeakPrior, weak_marginal
 SMALLEST = 0.01
 # What is worked out on demand, and so must not pass to a changed copy.
 CACHED = ("parts", "segments", "measured", "curve_grid")
+# What has a row for each observation, of which an experiment keeps its own.
+BY_ROW = ("observed", "conditions", "noise_sd", "observation_labels", "along")
 
 
 class InverseProblem(Immutable):
@@ -358,7 +360,32 @@ class InverseProblem(Immutable):
         """Each experiment as a problem of its own; without experiments, this one."""
         if self.experiment_labels is None:
             return (self,)
-        return tuple(self.changed(**own_part(self, e)) for e in range(len(self.experiment_labels)))
+        return tuple(map(self._part, range(len(self.experiment_labels))))
+
+    def _part(self, experiment: int) -> "InverseProblem":
+        rows = self.experiment_index == experiment
+        by_row = {name: getattr(self, name) for name in BY_ROW}
+        kept = {name: values[rows] for name, values in by_row.items() if values is not None}
+        cases, case_index = np.unique(self.case_index[rows], return_inverse=True)
+        law = self.noise_law
+        return self.changed(
+            **kept,
+            case_index=case_index,
+            case_labels=self.case_labels[cases],
+            experiment_labels=None,
+            covariates=None,
+            noise_law=law and replace(law, limits=law.limits[:, rows]),
+            grid=self.grid and list(self.grid.values())[experiment],
+            lower=self._side_for(rows, self.lower, np.min),
+            upper=self._side_for(rows, self.upper, np.max),
+        )
+
+    def _side_for(self, rows: np.ndarray, side: np.ndarray, extreme: Callable) -> np.ndarray:
+        """An experiment is run at its own conditions only, unless wider bounds were stated."""
+        inputs, conditions = np.split(side, [len(self.input_names)])
+        is_stated = conditions != extreme(self.conditions, axis=0)
+        observed = extreme(self.conditions[rows], axis=0)
+        return np.append(inputs, np.where(is_stated, conditions, observed))
 
     @cached_property
     def segments(self) -> tuple[np.ndarray, np.ndarray]:
