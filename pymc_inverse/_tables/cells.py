@@ -34,6 +34,7 @@ CAUSES = (
     ),
     (r"\([\d.,]+\)|[\d.,]+-", "it looks like an accountant's negative. Write the sign in front"),
     (r"[−–][\d.]+(?:e[-+−]?\d+)?", "its minus sign is typographic. Write it as '-'"),
+    (r".*[\uff10-\uff19].*", "it is typed in full-width characters. Type it in plain digits"),
     (
         r"[-+]?[\d.]+d[-+]?\d+",
         "its exponent is marked with Fortran's D. Write it with an E",
@@ -99,6 +100,8 @@ def as_numbers(value: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
             cause = why_no_number(entry, allow_nan)
             if _is_header(entry, value, index):
                 cause = "that row repeats the header, as where files were joined. Drop it"
+            elif _is_unit(entry, raw, index):
+                cause += ". If that row holds the units, drop it"
             raise ValueError(f"{name} holds {shown!r}{_locate(value, index)}; {cause}.") from None
     return array
 
@@ -132,15 +135,29 @@ def _is_header(entry: Any, table: Any, index: tuple[int, ...]) -> bool:
     return isinstance(table, pd.DataFrame) and str(entry) == table.columns[index[1]]
 
 
+def _is_unit(entry: Any, cells: np.ndarray, index: tuple[int, ...]) -> bool:
+    """Whether it may be one: text just below the header, above what are mostly numbers."""
+    if not index or index[0] > 0 or not isinstance(entry, str) or _cause_of(entry):
+        return False
+    below = pd.Series(np.moveaxis(cells, 0, -1)[index[1:]][1:]).map(str)
+    return bool(len(below)) and bool(pd.to_numeric(below, errors="coerce").notna().mean() > 0.5)
+
+
+def _cause_of(entry: Any) -> str:
+    for pattern, cause in CAUSES if isinstance(entry, str) else ():
+        if re.fullmatch(pattern, entry.strip(), re.IGNORECASE):
+            return cause
+    return ""
+
+
 def why_no_number(entry: Any, allow_nan: bool = False) -> str:
     """The cause, where the entry shows it, and the cure."""
     if isinstance(entry, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
         return (
             "only along= takes times. Divide a duration by its unit, such as pd.Timedelta(days=1)"
         )
-    for pattern, cause in CAUSES if isinstance(entry, str) else ():
-        if re.fullmatch(pattern, entry.strip(), re.IGNORECASE):
-            return cause
+    if cause := _cause_of(entry):
+        return cause
     return "replace it with a number" + (", or NaN if it was not measured" if allow_nan else "")
 
 

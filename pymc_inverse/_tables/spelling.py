@@ -1,5 +1,6 @@
 """Labels that people meant to be one, or meant as no label at all."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,10 @@ TOTAL = re.compile(
     r"|all(?:\s.*)?",
     re.IGNORECASE,
 )
+# What a label picks up from a terminal or a web page: colour codes and tags.
+MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+\s?/?>", re.IGNORECASE)
+# Quotes or Markdown's emphasis around a label. A mark on one side, as in the grade "A*", counts.
+WRAPPED = re.compile(r"""([*_`"']+)(.+?)\1""")
 
 
 def is_missing_mark(label: Any) -> bool:
@@ -37,6 +42,10 @@ def lookalikes(labels: Iterable[Any]) -> str:
         first = seen.setdefault(_essence(str(label)), label)
         if first != label:
             return f"{pair(first, label)}, which differ only in {_difference(first, label)}"
+    for label in seen.values():
+        start, *note = re.split(r"[\t\r\n]", str(label).strip(), maxsplit=1)
+        if note and _essence(start) in seen:
+            return f"{pair(seen[_essence(start)], label)}, which differ only in a note at the end"
     return ""
 
 
@@ -52,12 +61,20 @@ def some(values: Sequence[Any], most: int = 5) -> str:
 
 
 def _unspaced(text: str) -> str:
-    """Without blanks, or the marks of no width that come with pasted text."""
-    return "".join(c for c in text if not c.isspace() and unicodedata.category(c) != "Cf")
+    """Without blanks, or the marks of no width that come with pasted or padded text."""
+    return "".join(
+        c for c in text if not c.isspace() and c != "\0" and unicodedata.category(c) != "Cf"
+    )
+
+
+def _unmarked(text: str) -> str:
+    """Also without markup, or punctuation at the end."""
+    text = _unspaced(html.unescape(MARKUP.sub("", text))).rstrip(".,;:")
+    return wrapped[2] if (wrapped := WRAPPED.fullmatch(text)) else text
 
 
 def _essence(text: str) -> str:
-    text = _unspaced(unicodedata.normalize("NFKC", text)).casefold()
+    text = _unmarked(unicodedata.normalize("NFKC", text)).casefold()
     # Only zeros are dropped: as floats, long serial numbers would run together.
     if whole := re.fullmatch(r"0*(\d+)(?:\.0*)?", text):
         return whole[1]
@@ -70,4 +87,6 @@ def _difference(first: Any, second: Any) -> str:
         return "spaces"
     if first.casefold() == second.casefold():
         return "case"
+    if _unmarked(first).casefold() == _unmarked(second).casefold():
+        return "punctuation or markup"
     return "their Unicode form" if as_number(first) is None else "how a number is written"

@@ -205,7 +205,8 @@ class Runner:
             told: Any = outcome.outputs or [np.nan] * len(self.problem.output_names)
             if self.problem.along is not None:
                 shape = self.problem.parts[part_of(record, self.problem) or 0].run_shape
-                told = outcome.outputs and np.reshape(record.values, shape).tolist()
+                values = record.values if outcome.outputs else None
+                told = None if values is None else values.reshape(shape).tolist()
                 told = told and str(told).replace("nan", "np.nan")
                 told = told or "np.nan"
             told = (

@@ -1,6 +1,7 @@
 """Whether a covariate is a number or has levels, and the slips that would mislead its effect."""
 
 import re
+import unicodedata
 import warnings
 
 import numpy as np
@@ -28,7 +29,10 @@ AS_LEVELS = "if they are categories, pass them as a categorical column"
 def read_levels(column: pd.Series, name: str, rows: pd.Index, n_cases: int) -> list[str] | None:
     """Those of a column of text, booleans or categories; None for one of numbers."""
     for position in np.flatnonzero([is_blank(value) for value in column]):
-        raise ValueError(f"{name} has no value in row {rows[position]}; fill it in.")
+        raise ValueError(
+            f"{name} has no value in row {rows[position]}; fill it in. If a sheet has each value "
+            "once, fill them down with ffill(); drop any row of totals."
+        )
     if _is_categorical(column):
         column = column.astype(object).astype("category") if _is_arrow(column) else column
         return [str(level) for level in column.cat.remove_unused_categories().cat.categories]
@@ -125,7 +129,8 @@ def _are_numbers(column: pd.Series, name: str, rows: pd.Index) -> bool:
     if not are_mostly_numbers or (is_text and are_codes and not misspelt):
         return False
     text = (misspelt or others)[0]
-    cause = why_no_number(text) if misspelt else "replace it with a number"
+    is_near_miss = misspelt or as_number(unicodedata.normalize("NFKC", text)) is not None
+    cause = why_no_number(text) if is_near_miss else "replace it with a number"
     raise ValueError(
         f"{name} holds {text!r} in row {rows[texts.index(text)]}, among values that look like "
         f"numbers ({some(distinct)}); {cause}. Or, {AS_LEVELS}."

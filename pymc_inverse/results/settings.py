@@ -110,8 +110,8 @@ def chosen_design(
     columns |= {str(name): values.to_numpy() for name, values in request.covariates.items()}
     for name, values in _stated_covariates(problem, covariates, request).items():
         if name in request.covariates:
-            both = (own.encode({name: given}) for given in (values, columns[name]))
-            if not np.array_equal(*both, equal_nan=True):
+            stated, in_table = own.encode({name: values}), own.encode({name: columns[name]})
+            if not np.array_equal(stated, in_table, equal_nan=True):
                 warn_overruled(name, "covariates=")
         columns[name] = values
     if request.unused and (left_open := [name for name in own.levels if name not in columns]):
