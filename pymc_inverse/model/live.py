@@ -24,11 +24,19 @@ class Live:
     def update(self, emulators: Sequence[Kriging]) -> None:
         """In place, since the model may hold an emulator anywhere, even in an Op of its own."""
         for own, new in zip(self.emulators, emulators, strict=True):
-            own.__dict__ = {**vars(new), "live_": self}
+            _become(own, new)
         for study in self.studies:
             study.refresh()
         for variable, read in self.arrays:
             variable.set_value(np.ascontiguousarray(read()))
+
+
+def _become(own: Kriging, new: Kriging) -> None:
+    """Take on another's fit, as unpickling would."""
+    state = new.__getstate__()
+    for stale in vars(own).keys() - state.keys() - {"live_"}:  # such as a cached property
+        delattr(own, stale)
+    own.__setstate__(state)
 
 
 def live_of(emulator: Any) -> Live | None:
