@@ -135,12 +135,15 @@ class _InitialValues(treedict):
         return dict.fromkeys(self).values()
 
 
-def allow_log_likelihood(model: Any) -> None:
-    """Let `pm.compute_log_likelihood` take this model even if it has an `initval`.
+def _allow_log_likelihood() -> None:
+    """Let `pm.compute_log_likelihood` take the current model even if it has an `initval`.
 
     PyMC copies the model there, and refuses to copy initial values, though it has no use for them.
     They are hidden from that call alone: `pm.do` and the like would lose them in silence.
     """
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        return
     initial_values = model.root.rvs_to_initial_values
     if type(initial_values) is treedict:
         initial_values.__class__ = _InitialValues  # in place, since sub-models write to it
@@ -172,7 +175,9 @@ def with_pullback(op: Any) -> Any:
 
 
 def call_rv(op: Any, *parameters: Any, rng: Any = None, **kwargs: Any) -> Any:
-    """Apply a RandomVariable Op; PyTensor 3 wants its generator passed in and out explicitly."""
+    """Apply one of our RandomVariable Ops, as its model is being built."""
+    _allow_log_likelihood()
+    # PyTensor 3 wants the generator passed in and out explicitly.
     if not hasattr(pt.random, "shared_rng"):
         return op(*parameters, rng=rng, **kwargs)
     rng = pt.random.shared_rng(seed=None) if rng is None else rng

@@ -6,6 +6,7 @@ import pymc_inverse as pmi
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from pymc_inverse.model.live import Live
+from tests.plots.drawn import assert_drawn
 from tests.support import SHORT_CHAINS, bent_emulator, bent_problem, curved, curved_problem, emulate
 
 RNG = np.random.default_rng(0)
@@ -54,7 +55,7 @@ def test_two_clusters_are_recovered_and_the_model_is_built_twice():
     new = result.draw_inputs(2000, random_seed=0)["k"]
     assert new.between(0.4, 0.55).mean() < 0.02
     for plot in ("fit", "design", "criterion", "posterior", "population", "progress"):
-        assert np.size(getattr(pmi.plots, plot)(result))
+        assert_drawn(plot, result)
 
 
 @pytest.mark.filterwarnings(SHORT_CHAINS)

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
+from scipy import stats
 
 import pymc_inverse as pmi
-from pymc_inverse._compat import allow_log_likelihood
 from pymc_inverse.trace.draws import moving_entries
 from tests.own_model.models import OPTIONS, N, inputs, measure, plain, problem_with, simulator
 from tests.support import SHORT_CHAINS
@@ -113,15 +113,20 @@ def test_a_model_that_needs_stable_arithmetic_is_not_refused():
 
 
 def test_initial_values_are_hidden_from_the_log_likelihood_alone():
+    problem = problem_with()
     with pm.Model() as model:
+        X = inputs(initval=np.full((N, 2), 0.4))
         with pm.Model("inner"):
-            allow_log_likelihood(pm.modelcontext(None))
-            centre = pm.Normal("centre", initval=0.7)
-        pm.Normal("y", centre, 1, observed=0.0)
+            measure(X, problem, lambda x, d: x.sum(axis=-1))
+            pm.Normal("later", initval=0.7)
     idata = pm.sample(5, tune=0, chains=1, step=pm.Metropolis(model=model), model=model)
-    found = pm.compute_log_likelihood(idata, model=model, progressbar=False).log_likelihood["y"]
-    np.testing.assert_allclose(found, -(idata.posterior["inner::centre"] ** 2 + 1.837877066) / 2)
-    assert model.initial_point()["inner::centre"] == 0.7
+    found = pm.compute_log_likelihood(idata, model=model, progressbar=False).log_likelihood
+    mean = idata.posterior["z"].to_numpy().sum(axis=-1, keepdims=True)
+    np.testing.assert_allclose(found["inner::y"], stats.norm.logpdf(problem.observed, mean, 0.1))
+    start = model.initial_point()
+    assert start["inner::later"] == 0.7 and (start["z"] == 0.4).all()
+    with pytest.raises(NotImplementedError, match="initial_values"):  # as for any model
+        pm.do(model, {"centre": 0.5})
 
 
 def impossible_start(problem, emulator):
@@ -142,6 +147,21 @@ def too_few_labels(problem, emulator):
     return model
 
 
+def named_as_a_dim(name):
+    def build(problem, emulator):
+        with plain(problem, emulator) as model:
+            pm.Normal(name)
+        return model
+
+    return build
+
+
+def dim_named_X(problem, emulator):
+    model = plain(problem, emulator)
+    model.add_coord("X", ["a", "b"])
+    return model
+
+
 def nothing_to_infer(problem, emulator):
     with pm.Model() as model:
         measure(np.full((N, 2), 0.5), problem, emulator)
@@ -159,6 +179,9 @@ def another_emulator(problem, emulator):
         (impossible_start, r"log-density of \['rule'\].*initval="),
         (cusp_at_the_start, r"gradient in \['offset'\].*initval="),
         (too_few_labels, "day"),
+        (named_as_a_dim("draw"), "draw"),
+        (named_as_a_dim("z_dim_0"), "z_dim_0"),
+        (dim_named_X, "a dim 'X'"),
         (nothing_to_infer, "no free variable"),
         (another_emulator, "an emulator of its own"),
     ],

@@ -149,6 +149,10 @@ def _noise_notes(model: pm.Model, measurements: Any) -> dict[str, Any]:
 
 def _add_inputs(model: pm.Model, X: Any, problem: InverseProblem) -> Any:
     """Return the variable named X."""
+    if "X" in model.coords:
+        raise ValueError(
+            "model has a dim 'X', which is the trace's name for the inputs; rename it."
+        )
     with model:
         if "X" not in model:
             pm.Deterministic("X", X)

@@ -16,7 +16,7 @@ from ...emulator.matching import fitted, for_problem
 from ...model.conjugacy import INTERPRETED
 from ...model.live import Live, live_of
 from ...problem import InverseProblem
-from ...trace.draws import Draws, length_draws
+from ...trace.draws import Draws, length_draws, posterior_of
 from ...trace.noise import noise_draws
 from .building import BuiltModel
 from .steps import Point, initial_point, nuts_variables
@@ -93,7 +93,11 @@ def _not_finite(model: pm.Model, point: Point, named: list[Any], graphs: list[An
 
 def _check_trace(built: BuiltModel, point: Point) -> None:
     """PyMC compares coordinates with shapes only once it has sampled."""
-    idata, problem = built.labelled(trace_at(built.model, point)), built.study.problem
+    idata = built.labelled(trace_at(built.model, point))
+    kept = posterior_of(idata).data_vars
+    if lost := [rv.name for rv in built.model.free_RVs if rv.name not in kept]:
+        raise ValueError(f"model's {lost} would be taken for dims of its trace; rename them.")
+    problem = built.study.problem
     Draws(built.study, idata).globals()
     noise_draws(idata, problem)
     length_draws(idata, problem)
