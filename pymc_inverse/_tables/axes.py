@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .cells import as_numbers
-from .clock import as_times
+from .clock import as_times, iso_dates
 from .containers import as_table, labels_of, standard
 from .headers import find
 from .readers import as_batch, by_name, facing
@@ -21,10 +21,15 @@ TIME_WORDS = re.compile(
 )
 # A unit after a header, as in "Time (s)", "depth [m]" or "time/h".
 UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/\s*\w+|_(?:ms|s|sec|min|h|hr|d))$")
+# Text that starts as a number does, such as "0,5", "2 h" or "01/02/2024".
+LIKE_A_PLACE = re.compile(r"\s*[-+−]?\d")
 
 
 class Curves(NamedTuple):
-    """Values, with the places before the outputs, and the labels of those places if any."""
+    """Values, with the places before the outputs, and the labels of those places if any.
+
+    The labels of a single run may be text, which was meant as places but cannot be read.
+    """
 
     values: np.ndarray
     axis: pd.Index | None
@@ -56,6 +61,10 @@ def as_axis(labels: Any, name: Any = None) -> pd.Index | None:
     return index.rename(name)
 
 
+def is_text(axis: pd.Index) -> bool:
+    return axis.dtype.kind not in "fiumM"
+
+
 def counts_from_zero(axis: pd.Index) -> bool:
     return axis.dtype.kind in "iu" and axis.equals(pd.RangeIndex(len(axis)))
 
@@ -84,7 +93,7 @@ def one_curve(
     if column is None:
         axis = _index_axis(table.index, along)
     else:
-        axis = _column_axis(table.iloc[:, column], along, name)
+        axis = _axis_or_text(table.iloc[:, column], str(table.columns[column]), along)
         table = table.iloc[:, np.arange(table.shape[1]) != column]
     # A dict has nothing but its keys to go by, while a frame's columns have an order.
     values = as_batch(
@@ -165,7 +174,18 @@ def _index_axis(index: pd.Index, along: str | None) -> pd.Index | None:
         if not levels:
             return None
         index = index.get_level_values(levels[0])
-    return as_axis(index, index.name)
+    return _axis_or_text(index, index.name, along)
+
+
+def _axis_or_text(labels: pd.Series | pd.Index, name: Any, along: str | None) -> pd.Index | None:
+    """`as_axis`, but text that stands for places is kept, so that it is not dropped in silence."""
+    if (axis := as_axis(labels, name)) is not None or labels.dtype.kind in "iub":
+        return axis
+    texts = [str(label) for label in labels]
+    if (dates := iso_dates(texts)) is not None:
+        return dates.rename(name)
+    are_places = is_name_of(name, along) or all(map(LIKE_A_PLACE.match, texts))
+    return pd.Index(texts, dtype=object, name=name) if texts and are_places else None
 
 
 def _common_axis(columns: Sequence[Any], along: str | None) -> pd.Index | None:
@@ -185,12 +205,15 @@ def _axis_column(
     spare = [k for k in range(len(labels)) if k not in taken]
     if len(labels) <= len(outputs):
         return None
-    exact = [k for k in spare if along and _bare(labels[k]) == _bare(along)]
+    named = [k for k in spare if is_name_of(labels[k], along)]
+    if len(table) > 1:  # one value for the whole run, such as the time that it took, is no axis
+        named = [k for k in named if table.iloc[:, k].astype(str).nunique() > 1]
+    exact = [k for k in named if along and _bare(labels[k]) == _bare(along)]
     if exact:
         return exact[0]
     if table.index.name is not None and is_name_of(table.index.name, along):
         return None
-    if named := [k for k in spare if is_name_of(labels[k], along)]:
+    if named:
         return named[0]
     # Under another name, only the grid's own steps betray it.
     for k in spare if len(table) == places.size > 2 else ():
@@ -198,13 +221,6 @@ def _axis_column(
         if column.dtype.kind == "f" and np.allclose(np.diff(column), np.diff(places), 1e-3, 0):
             return k
     return None
-
-
-def _column_axis(column: pd.Series, along: str | None, name: str) -> pd.Index | None:
-    axis = as_axis(column, str(column.name))
-    if axis is None and column.name == along:
-        as_numbers(column, name)  # points at the entry that is no number
-    return axis
 
 
 def _from_data_array(

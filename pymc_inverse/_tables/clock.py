@@ -1,6 +1,7 @@
 """Durations and dates as numbers, so that a curve may run along either."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 # Matplotlib counts dates in days from here too, so `axes.xaxis_date()` labels a plot of them.
 EPOCH = pd.Timestamp("1970-01-01")
 DAY, SECOND = pd.Timedelta(days=1), pd.Timedelta(seconds=1)
+ISO_DATE = re.compile(r"\d{4}-\d\d")
+UTC_OFFSET = re.compile(r":\d\d(?:\.\d+)?\s?(?:Z|[-+]\d\d(?::?\d\d)?)$")
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,17 @@ class Clock:
             return durations
         dates = durations + EPOCH
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
+
+
+def iso_dates(texts: list[Any]) -> pd.DatetimeIndex | None:
+    """From text such as "2024-03-01", which can mean only one day; None from any other."""
+    if not texts or not all(isinstance(text, str) and ISO_DATE.match(text) for text in texts):
+        return None
+    has_zone = all(UTC_OFFSET.search(text) for text in texts)
+    try:
+        return pd.to_datetime(texts, format="ISO8601", utc=has_zone)
+    except ValueError:
+        return None
 
 
 def as_times(values: Any) -> pd.Index | None:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .axes import Curves, counts_from_zero, is_name_of
+from .axes import Curves, counts_from_zero, is_name_of, is_text
+from .cells import why_no_number
 from .clock import Clock
 from .grid import Grid, is_outside, shown_place
+from .spelling import as_number
 
 # Labels within this share of the grid's smallest step are its places, printed with few digits.
 ROUNDING = 0.01
@@ -91,6 +93,8 @@ def _clock_of(axis: pd.Index) -> Clock | None:
 
 def _steps(axis: pd.Index, grid: Grid) -> np.ndarray | None:
     """The labels in the grid's unit, or None if nothing says how the two compare."""
+    if is_text(axis):
+        return None
     own, numbers = _clock_of(axis), axis_numbers(axis)
     if own is None and grid.clock is None:
         return numbers
@@ -113,6 +117,9 @@ def _steps(axis: pd.Index, grid: Grid) -> np.ndarray | None:
 def _objection(axis: pd.Index, steps: np.ndarray | None, grid: Grid) -> str:
     """Why the labels are not taken as places; empty if they are."""
     fits, is_named = len(axis) == grid.places.size, _is_named(axis, grid)
+    if is_text(axis):
+        label = next((label for label in axis if as_number(label) is None), axis[0])
+        return f"its label {label!r} is no number ({why_no_number(label)})"
     if steps is None:
         return "the two cannot be compared"
     is_range = isinstance(axis, pd.RangeIndex) and axis.name is None
@@ -197,9 +204,8 @@ def _resampled(values: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _described(axis: pd.Index) -> str:
-    ends = [
-        str(end) if axis.dtype.kind in "mM" else shown_place(end, None) for end in axis[[0, -1]]
-    ]
+    are_numbers = axis.dtype.kind in "fiu"
+    ends = [shown_place(end, None) if are_numbers else str(end) for end in axis[[0, -1]]]
     title = "" if axis.name is None else f"by {axis.name!r} "
     return f"{title}from {ends[0]} to {ends[1]}"
 

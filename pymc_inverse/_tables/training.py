@@ -15,6 +15,7 @@ from .axes import (
     counts_from_zero,
     is_name_of,
     is_ode_solution,
+    is_text,
     many_curves,
     one_curve,
 )
@@ -81,7 +82,7 @@ def _from_list(runs: Any) -> LabelledCurves | None:
     if names is None:
         return None
     each = [one_curve(run, names, None, np.empty(0), f"Run {k} of y") for k, run in enumerate(runs)]
-    axes = [curve.axis for curve in each if curve.axis is not None]
+    axes = [curve.axis for curve in each if curve.axis is not None and not is_text(curve.axis)]
     if len(axes) < len(each):
         return None
     if all(axis.equals(axes[0]) for axis in axes):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import as_floats, frozen
-from .._tables.clock import Clock, as_times
+from .._tables.clock import Clock, as_times, iso_dates
 from .._tables.containers import standard
 from .._tables.grid import is_outside, shown_place
 from .prior import NoisePrior
@@ -61,12 +61,8 @@ def read_places(given: Any, clock: Clock | None, name: str) -> np.ndarray:
 
 
 def _iso_dates(given: Any, clock: Clock) -> pd.Index | None:
-    """From text such as "2024-03-01", which can mean only one day."""
-    texts = np.ravel(given).tolist()
-    if not all(isinstance(text, str) for text in texts):
-        return None
-    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
-    if dates.hasnans:
+    """In the clock's time zone, unless they state their own."""
+    if (dates := iso_dates(np.ravel(given).tolist())) is None:
         return None
     return dates.tz_localize(clock.zone) if dates.tz is None else dates
 

@@ -154,6 +154,33 @@ def test_labels_that_are_no_places_keep_the_order():
         told(pd.Series(np.ones(40), range(1, 41)))
 
 
+@pytest.mark.parametrize(
+    ("style", "cause"),
+    [("{} h".format, "a unit"), (lambda t: str(t).replace(".", ","), "decimal comma")],
+)
+def test_places_as_text_that_is_no_number_are_named(style, cause):
+    y = line(POINTS[0])
+    for curve in (pd.Series(y, map(style, GRID)), {"Time": list(map(style, GRID)), "level": y}):
+        with pytest.warns(UserWarning, match=f"{cause}.*read by position"):
+            np.testing.assert_array_equal(told(curve), y)
+    with pytest.raises(ValueError, match=cause):
+        told({"t": list(map(style, STEPS)), "level": STEPS})
+
+
+@pytest.mark.parametrize("kind", ["dates", "summer time"])
+def test_dates_as_a_file_holds_them(kind):
+    as_time = TIMES[kind]
+    curve = {"Date": [str(time) for time in as_time(STEPS)], "level": line(POINTS[0], STEPS)}
+    found = told(curve, make(as_time(MEASURED), as_time(GRID)))
+    np.testing.assert_allclose(found, line(POINTS[0]), rtol=1e-6)
+
+
+def test_the_time_that_a_run_took_is_no_axis():
+    y = line(POINTS[0])
+    np.testing.assert_array_equal(told(pd.DataFrame({"level": y, "seconds": 3.2})), y)
+    np.testing.assert_array_equal(told({"level": y, "time": 3.2}), y)
+
+
 LATE = GRID + 0.5
 BLOCKS = {
     "columns": lambda x: pd.DataFrame(line(x, STEPS), columns=STEPS),
