@@ -24,7 +24,7 @@ from ..emulator.matching import for_problem
 from ..emulator.response import Simulator
 from ..emulator.study import is_joint
 from ..problem import InverseProblem, check_problem
-from ..problem.runs import label_of, points_table, read_runs
+from ..problem.runs import filled, label_of, points_table, read_runs
 from ..results.result import Result
 from ..sampling.moves.paper import check_paper
 from ..sampling.progress import progress_bar
@@ -210,7 +210,8 @@ class Campaign:
                 if told := np.flatnonzero(parts == e).tolist():
                     label, codes = label_of(problem, e), self._planner.template.failure_codes
                     told_outputs = np.array([values[k] for k in told])
-                    check_table_size(own, rows[told], told_outputs, codes, label)
+                    continued = filled(told_outputs, problem.parts[e])
+                    check_table_size(own, rows[told], continued, codes, label)
                     results = own, rows[told], told_outputs, problem.parts[e]
                     new_records, notes = reconcile(*results, replicates, told, partial(new, label))
                     check_total(own, new_records, codes, label)

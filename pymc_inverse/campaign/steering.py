@@ -120,7 +120,7 @@ class Fitter:
     def _fit(self, e: int, good: list[Record]) -> Kriging:
         part = self.problem.parts[e]
         template = for_problem(part, self.template).set_params(failure_codes=())
-        outputs = np.array([record.outputs for record in good])
+        outputs = np.array([record.values for record in good])
         coarse = None if self.coarse is None else self.coarse.emulators[e]
         return fitted(part, template, points_of(good, "done", part), outputs, coarse)
 

@@ -45,3 +45,19 @@ def test_each_experiment_has_the_limit_to_itself():
         campaign.tell(POINTS[:5], POINTS[:5, :2], experiment=label)
     with pytest.raises(ValueError, match="from 5 to 6 in the experiment 'B'"):
         campaign.tell(POINTS[5:6], POINTS[5:6, :2], experiment="B")
+
+
+@pytest.mark.usefixtures("_limit_of_five")
+def test_curves_that_end_after_the_data_are_counted_before_they_are_matched(monkeypatch):
+    monkeypatch.delattr(campaign_module, "reconcile")
+    problem = pmi.InverseProblem(
+        [1.0, 1.2, 0.9, 1.3],
+        groups=[0, 0, 1, 1],
+        along=[0, 1, 0, 1],
+        grid=[0, 1, 2, 3],
+        noise_sd=0.1,
+        bounds={"start": (0, 1), "slope": (0, 1)},
+    )
+    curves = POINTS[:6, :1] + POINTS[:6, 1:2] * [0, 1, 2, np.nan]
+    with pytest.raises(ValueError, match="points has 6 good runs"):
+        pmi.Campaign(problem).tell(POINTS[:6, :2], curves)

@@ -1,7 +1,6 @@
 """A curve is read by its own axis, wherever it comes in. All data are simulated."""
 
 import datetime
-import inspect
 import pickle
 import sys
 
@@ -16,7 +15,6 @@ from scipy.integrate import solve_ivp
 
 import pymc_inverse as pmi
 from pymc_inverse._tables.curves import read_curve, read_curves
-from pymc_inverse.campaign import steering
 from pymc_inverse.emulator import response
 from pymc_inverse.emulator.study import Study
 from tests.support import QUICK, SHORT_CHAINS
@@ -294,7 +292,6 @@ def test_a_campaign_names_what_it_cannot_read_or_doubts():
     assert sum("row numbers" in str(warning.message) for warning in seen) == 1
 
 
-@pytest.mark.skipif("record.values" not in inspect.getsource(steering), reason="not wired yet")
 @SMALL_FIT
 def test_a_campaign_warns_of_predictions_beyond_its_runs():
     result = pmi.calibrate(make(), cut_off, budget=8, criterion=None, random_seed=0, **QUICK)
