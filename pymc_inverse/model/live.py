@@ -33,7 +33,7 @@ class Live:
 
 def _become(own: Kriging, new: Kriging) -> None:
     """Take on another's fit, as unpickling would."""
-    state = new.__getstate__()
+    state: Any = new.__getstate__()
     for stale in vars(own).keys() - state.keys() - {"live_"}:  # such as a cached property
         delattr(own, stale)
     own.__setstate__(state)
