@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.stats import qmc
-from threadpoolctl import threadpool_limits
 
 from .._checks import Seed, choice, count
 from .._compat import Trace
+from .._compiled.threads import one_blas_thread
 from ..emulator.kriging import Kriging
 from ..emulator.study import Study, each_experiment
 from ..problem import InverseProblem, check_problem
@@ -109,7 +109,7 @@ class Search:
         self, pending: np.ndarray, failed: np.ndarray, optimise: Callable = refine
     ) -> tuple[float, np.ndarray]:
         """The greatest gain, and its point."""
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             objective = self.objective(pending, failed)
             unit = optimise(objective, self.starts(), self.rng)
             return float(objective(unit[None])[0]), self.space.from_unit(unit)

@@ -1,24 +1,20 @@
 """A coarse model's emulator as trend terms of a fine one."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from .._compiled import compiled
 from ..problem.scales import Scale
 from .assembly import with_kernels
-from .predictor import Predictor, with_weights
-from .surface import box_coordinates, mean_and_gradient
-
-if TYPE_CHECKING:
-    from .kriging import Kriging
+from .bends import unbent_output
+from .predictor import Predictor, coordinates, features, with_weights
 
 # Of a coarse model's curves, this many principal components in all are terms.
 MAX_COMPONENTS = 6
 
 
-def as_terms(emulator: "Kriging", scales: tuple[Scale, ...]) -> Predictor:
-    """A predictor without a variance, whose outputs are standardised over the coarse runs."""
+def as_terms(emulator: Any, scales: tuple[Scale, ...]) -> Predictor:
+    """A fitted `Kriging` as a predictor without a variance, standardised over its runs."""
     if getattr(emulator, "low_fidelity_", True) is not None:
         raise ValueError(
             f"low_fidelity={emulator!r} is not valid; pass a fitted pmi.Kriging that has no "
@@ -57,7 +53,7 @@ def as_terms(emulator: "Kriging", scales: tuple[Scale, ...]) -> Predictor:
     )
 
 
-def units_of(emulator: "Kriging | None") -> np.ndarray | None:
+def units_of(emulator: Any) -> np.ndarray | None:
     """What one of each term is in its output's units, if terms are outputs."""
     return None if emulator is None or emulator.pooled_ else _sd(emulator.y_train_)
 
@@ -68,15 +64,6 @@ def _sd(runs: np.ndarray) -> np.ndarray:
 
 def values_of(terms: Predictor, points: np.ndarray) -> np.ndarray:
     """(B, outputs) at working points."""
-    return _means(terms, np.ascontiguousarray(points))[:, : len(points)].T
-
-
-@compiled
-def _means(terms: Predictor, points: np.ndarray) -> np.ndarray:
-    z = box_coordinates(terms, points)
-    out = np.empty((terms.variance.size, z.shape[1]))
-    for j in range(out.shape[0]):
-        mean = mean_and_gradient(terms, j, z)[0]
-        for b in range(mean.size):
-            out[j, b] = mean[b]
-    return out
+    z = coordinates(terms, np.ascontiguousarray(points))
+    latent = np.array([own @ features(terms, j, z)[0] for j, own in enumerate(terms.weights)])
+    return unbent_output(latent.T[: len(points)], terms.bend[:, 0])[0]

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import linalg
 
+from .._compiled import compiled
+from .._compiled.linear import regress, to_inverse_root
 from .._compiled.numerics import padded
 from .bends import LEAST_BEND, bent_inputs, bent_output
 from .kernels import KERNELS, correlation
@@ -18,7 +19,7 @@ from .surface import trend_terms
 TRENDS = ("constant", "linear", "quadratic")
 
 # Added to the diagonal of the correlation matrix, so that dense designs can be factorised.
-JITTER = 1e-10
+JITTER, MAX_JITTER = 1e-10, 2e-3
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,9 @@ class Hyperparameters:
 
     def coordinates(self, z: np.ndarray) -> np.ndarray:
         """Those in which the kernel is round, with a length of 1."""
-        return self.metric @ (
-            z if self.input_bends is None else bent_inputs(z, self.input_bends)[0]
-        )
+        if self.input_bends is not None:
+            z = bent_inputs(np.ascontiguousarray(z), self.input_bends)[0]
+        return self.metric @ z
 
 
 def terms_of(trend: str, varying: np.ndarray) -> np.ndarray:
@@ -81,50 +82,44 @@ def solve(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `weights` and `whiten` arrays of a `Predictor` for one output, or several columns."""
     n, t = trend.shape
-    root = inverse_root(hyper, correlations(hyper.kernel, hyper.coordinates(z))[0])
-    # Generalised least squares is ordinary least squares once both sides are whitened.
-    trend, white = root @ trend, root @ bent_output(y, hyper.output_bend)
-    triangle = np.linalg.qr(with_prior(trend, hyper), mode="r")
-    trend_root = linalg.lapack.dtrtri(triangle)[0].T
-    pull = trend.T @ white
-    if hyper.expected:
-        pull[-len(hyper.expected) :, 0] += np.divide(hyper.expected, np.square(hyper.shrinkage))
-    beta = trend_root.T @ (trend_root @ pull)
-    weights, whiten = np.concatenate([root.T @ (white - trend @ beta), beta]), np.zeros([n + t] * 2)
-    whiten[:n, :n], whiten[n:, :n], whiten[n:, n:] = (
-        root,
-        -(trend_root @ trend.T) @ root,
-        trend_root,
-    )
-    return weights, whiten
+    points = hyper.coordinates(z)
+    matrix = correlations(KERNELS.index(hyper.kernel), points, points)[0]
+    root = inverse_root(matrix, hyper.nugget, np.array(hyper.own_nugget, dtype=float))
+    columns = np.hstack([trend, bent_output(y, hyper.output_bend)])
+    expected = np.zeros(t)
+    expected[t - len(hyper.expected) :] = hyper.expected
+    white, tails = regress(root, columns.T.copy(), np.array(hyper.shrinkage, dtype=float), expected)
+    whiten = np.zeros((n + t, n + t))
+    whiten[:n, :n] = root
+    whiten[n:, :n] = -white[:t] @ root
+    whiten[n:, n:] = tails[:t]
+    return np.hstack([white[t:] @ root, expected - tails[t:]]).T, whiten
 
 
-def with_prior(trend: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
-    """A whitened trend, and a row for each coefficient that is shrunk towards 0."""
-    if not (size := len(hyper.shrinkage)):
-        return trend
-    return np.vstack([trend, np.eye(trend.shape[1])[-size:] / np.array(hyper.shrinkage)[:, None]])
-
-
-def correlations(
-    kernel: str, rows: np.ndarray, columns: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `kernel` and its slope between two sets of `coordinates`, or within one."""
-    columns = rows if columns is None else columns
+@compiled
+def correlations(kind: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel and its slope between two sets of `coordinates`, with padded columns."""
     width, n = columns.shape
-    wide, (matrix, slope) = np.zeros((width, padded(n))), np.empty((2, rows.shape[1], padded(n)))
-    wide[:, :n] = columns
-    correlation(KERNELS.index(kernel), np.ones(width), rows, wide, matrix, slope)
-    return matrix[:, :n], slope[:, :n]
+    wide, unit = np.zeros((width, padded(n))), np.empty(width)
+    for k in range(width):
+        unit[k] = 1.0
+        for i in range(n):
+            wide[k, i] = columns[k, i]
+    matrix, slope = np.empty((rows.shape[1], padded(n))), np.empty((rows.shape[1], padded(n)))
+    correlation(kind, unit, rows, wide, matrix, slope)
+    return matrix, slope
 
 
-def inverse_root(hyper: Hyperparameters, matrix: np.ndarray) -> np.ndarray:
+@compiled
+def inverse_root(matrix: np.ndarray, nugget: float, own_nugget: np.ndarray) -> np.ndarray:
     """The inverse Cholesky factor of the runs' correlations, with their nuggets."""
-    n, diagonal = len(matrix), matrix.diagonal() + hyper.nugget
-    diagonal[: len(hyper.own_nugget)] += hyper.own_nugget
-    for power in range(8):
-        matrix.flat[:: n + 1] = diagonal + JITTER * 10**power
-        factor, failed = linalg.lapack.dpotrf(matrix, lower=1)
-        if not failed:
-            return linalg.lapack.dtrtri(factor, lower=1)[0]
+    root, jitter = np.zeros((len(matrix), len(matrix))), JITTER
+    while jitter < MAX_JITTER:
+        for i in range(len(root)):
+            for j in range(i + 1):
+                root[i, j] = matrix[i, j]
+            root[i, i] += nugget + jitter + (own_nugget[i] if i < own_nugget.size else 0.0)
+        if to_inverse_root(root):
+            return root
+        jitter *= 10
     raise np.linalg.LinAlgError("The runs' correlation matrix is singular; pass nugget=True.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 from .bends import unbent_output
 from .evidence import Evidence, Fit
 from .fitting import JITTER, Hyperparameters, correlations, left_out_precision, solve
+from .kernels import KERNELS
 
 SMOOTHNESS = ("squared_exponential", "matern52", "matern32")
 # The ratios of an output's extremes for which its logarithm is tried.
@@ -25,6 +27,12 @@ BEHIND = 5.0
 # More runs than this are thinned to choose the kind of model.
 MAX_CHOOSING = 160
 MAX_DOUBT = 25.0
+# Standardised outputs this close are equal.
+TIED = 1e-12
+# The most starts of a search that only tries a nugget.
+ROUGH_STARTS = 2
+# The step, in posterior sds, of the difference that carries the scores' error to a prediction.
+STEP = 0.05
 
 # The trend's terms at points z.
 Trend = Callable[[np.ndarray], np.ndarray]
@@ -36,21 +44,27 @@ def kinds_of(evidence: Evidence, zero: float | None, same: np.ndarray | None) ->
     An output that may be bent says where its `zero` is. `same` are the coefficients with which the
     trend would be a coarse model's own output.
     """
-    kernels = SMOOTHNESS if evidence.kernel == "auto" else (evidence.kernel,)
-    bends: list[float | None] = [0.0]
-    # Runs that share the least or the greatest value would pull an asymptote onto it.
-    if zero is not None and min(np.diff(np.sort(evidence.y[:, 0]))[[0, -1]]) > 1e-12:
-        y = (evidence.y - zero) * np.sign(-zero)
-        # A logarithm over decades lies too far out in the prior of a learned bend.
-        wide = y.min() > 0 and DECADES[0] < y.max() / y.min() < DECADES[1]
-        bends = [None, -1 / zero] if wide else [None]
-    kinds = [replace(evidence, output_bend=bend) for bend in bends]
+    kinds = [replace(evidence, output_bend=bend) for bend in _bends(evidence.y[:, 0], zero)]
     if size := len(evidence.groups):
         unused = [replace(kind, groups=("unused",) * size) for kind in kinds]
-        kinds = unused + [replace(kind, log_prior=-COARSE_MARGIN * kind.weight) for kind in kinds]
+        free = [replace(kind, log_prior=-COARSE_MARGIN * kind.weight) for kind in kinds]
+        kinds = unused + free
     if same is not None:
         kinds.append(replace(evidence, expected=tuple(same), groups=("copy",) * size))
+    kernels = SMOOTHNESS if evidence.kernel == "auto" else (evidence.kernel,)
     return [replace(kind, kernel=kernel) for kernel in kernels for kind in kinds]
+
+
+def _bends(y: np.ndarray, zero: float | None) -> list[float | None]:
+    """The output's bends that are worth a try; None is a learned one."""
+    gaps = np.diff(np.sort(y))
+    # Runs that share the least or the greatest value would pull an asymptote onto it.
+    if zero is None or min(gaps[0], gaps[-1]) <= TIED:
+        return [0.0]
+    sizes = (y - zero) * np.sign(-zero)
+    # A logarithm over decades lies too far out in the prior of a learned bend.
+    wide = sizes.min() > 0 and DECADES[0] < sizes.max() / sizes.min() < DECADES[1]
+    return [None, -1 / zero] if wide else [None]
 
 
 def estimate(
@@ -68,30 +82,33 @@ def estimate(
     best = fits[odds.argmax()]
     doubt = 1.0 if plain else _doubt(fits, special.softmax(odds), trend)
     if thin:
-        best = replace(best.evidence, z=whole.z, y=whole.y, trend=whole.trend).maximise(
-            start=best.scores
-        )
+        all_runs = replace(best.evidence, z=whole.z, y=whole.y, trend=whole.trend)
+        best = all_runs.maximise(start=best.scores)
     if nugget == "auto" and best.evidence.nugget:
-        best = _without_outliers(best, min(n_starts, 2))
+        best = _without_outliers(best, min(n_starts, ROUGH_STARTS))
     return replace(best.hyper, doubt=doubt)
 
 
 def _contenders(kinds: Sequence[Evidence], nugget: bool | str, n_starts: int) -> list[Fit]:
+    """The fits that are not far behind the best: either all with a nugget, or all without."""
+
     def best(fits: list[Fit]) -> float:
         return max(fit.log_posterior for fit in fits)
 
     fits = [replace(kind, nugget=nugget in (True,)).maximise(n_starts) for kind in kinds]
     if nugget == "auto":
-        needed, rough = best(fits) + NUGGET_MARGIN * kinds[0].weight, list[Fit]()
+        needed = best(fits) + NUGGET_MARGIN * kinds[0].weight
+        rough: list[Fit] = []
         # Noise shows best against the smoothest kernel, which is the first.
         for kind in kinds:
             if kind.kernel == kinds[0].kernel or best(rough) > needed - BEHIND:
-                rough.append(replace(kind, nugget=True).maximise(min(n_starts, 2)))
+                rough.append(replace(kind, nugget=True).maximise(min(n_starts, ROUGH_STARTS)))
         fits = rough if best(rough) >= needed else fits
     return [fit for fit in fits if fit.log_posterior >= best(fits) - BEHIND]
 
 
 def _without_outliers(fit: Fit, n_starts: int) -> Fit:
+    """Give each outlying run a nugget of its own, as large as its squared leave-one-out error."""
     evidence, n = fit.evidence, len(fit.evidence.y)
     own = np.zeros(n)
     for _ in range(OUTLIER_ROUNDS):
@@ -110,32 +127,40 @@ def _without_outliers(fit: Fit, n_starts: int) -> Fit:
 def _doubt(fits: list[Fit], chances: np.ndarray, trend: Trend) -> float:
     """The variance of all the plausible predictors together over the best one's, between the runs.
 
-    The runs are dense where the posterior is, so that is where most of these points lie.
+    By the law of total variance, over the kinds of model and then, to first order, over the best
+    one's hyperparameters. The runs are dense where the posterior is, so most points lie there.
     """
     best = fits[chances.argmax()]
     evidence, z = best.evidence, best.evidence.z
-    nearest = KDTree(z.T).query(z.T, [2, min(3, z.shape[1])])[1]
-    between = ((z[:, :, None] + z[:, nearest]) / 2).reshape(len(z), -1)
-    terms = trend(between)
+    neighbours = KDTree(z.T).query(z.T, [2, min(3, z.shape[1])])[1]
+    between = ((z[:, :, None] + z[:, neighbours]) / 2).reshape(len(z), -1)
+    predict = partial(_predict, evidence, between, trend(between))
 
-    def predict(evidence: Evidence, hyper: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:
-        weights, whiten = solve(z, evidence.y, evidence.trend, hyper)
-        near = correlations(hyper.kernel, hyper.coordinates(z), hyper.coordinates(between))[0]
-        phi = np.vstack([near, terms.T])
-        squares = (whiten @ phi) ** 2
-        left = 1 - squares[: len(near)].sum(axis=0) + squares[len(near) :].sum(axis=0)
-        mean, gain = unbent_output(phi.T @ weights, hyper.output_bend)
-        return mean, hyper.variance * left.clip(JITTER) * gain[:, 0] ** 2
-
-    centre, own = predict(evidence, best.hyper)
-    total, step = np.zeros(own.size), 0.05
-    for fit, chance in zip(fits, chances, strict=True):
-        mean, variance = predict(fit.evidence, fit.hyper)
+    predictions = [predict(fit.hyper) for fit in fits]
+    centre, claimed = predictions[chances.argmax()]
+    total = np.zeros(claimed.size)
+    for (mean, variance), chance in zip(predictions, chances, strict=True):
         total += chance * (variance + ((mean - centre) ** 2).sum(axis=1))
     for move in best.spread:
-        moved = predict(evidence, evidence.unpack(best.scores + step * move))[0]
-        total += (((moved - centre) / step) ** 2).sum(axis=1)
+        moved = predict(evidence.unpack(best.scores + STEP * move))[0]
+        total += (((moved - centre) / STEP) ** 2).sum(axis=1)
     # The variance is estimated too: its errors are Student's, and the fit has used up some runs.
-    dof, used = evidence.weight * evidence.dof, evidence.size - (best.spread**2).sum()
-    factor = (1 + 2 / max(dof - 2, 1)) * dof / max(dof - used, 2)
-    return float(np.clip(factor * np.mean(total / own), 1, MAX_DOUBT))
+    dof = evidence.weight * evidence.dof
+    used = evidence.size - (best.spread**2).sum()
+    student = 1 + 2 / max(dof - 2, 1)
+    factor = student * dof / max(dof - used, 2)
+    return float(np.clip(factor * np.mean(total / claimed), 1, MAX_DOUBT))
+
+
+def _predict(
+    runs: Evidence, points: np.ndarray, terms: np.ndarray, hyper: Hyperparameters
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (B, columns) and the variance (B,) at `points`, where the trend has `terms`."""
+    n, kind = len(runs.y), KERNELS.index(hyper.kernel)
+    weights, whiten = solve(runs.z, runs.y, runs.trend, hyper)
+    near = correlations(kind, hyper.coordinates(runs.z), hyper.coordinates(points))[0]
+    features = np.concatenate([near[:, : len(terms)], terms.T])
+    squares = (whiten @ features) ** 2
+    left = 1 - squares[:n].sum(axis=0) + squares[n:].sum(axis=0)
+    mean, gain = unbent_output(features.T @ weights, hyper.output_bend)
+    return mean, hyper.variance * np.maximum(left, JITTER) * gain[:, 0] ** 2
