@@ -3,11 +3,11 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
+from pymc_inverse.sampling.likelihood.exact import gradient
 
 import pymc_inverse as pmi
 from examples.garonne import parameters
 from pymc_inverse.emulator.study import Study
-from pymc_inverse.sampling.likelihood.exact import gradient
 from pymc_inverse.sampling.moves import Hamiltonian, SingleCases
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings

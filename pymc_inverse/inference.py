@@ -16,7 +16,7 @@ def sample(
     problem: InverseProblem,
     emulator: Emulator,
     *,
-    emulator_error: str = "joint",
+    emulator_error: str = "auto",
     draws: int | None = None,
     max_draws: int = Settings.max_draws,
     chains: int = Settings.chains,
@@ -35,8 +35,11 @@ def sample(
 
     Parameters
     ----------
-    problem, emulator, emulator_error
+    problem, emulator
         As in `build_model`.
+    emulator_error : {"auto", "joint", "marginal"}
+        "joint" and "marginal" are as in `build_model`. "auto" is joint error, but leaves out the
+        part of it that cannot move m, C or a global unknown by more than Monte Carlo error does.
     draws, max_draws : int, optional
         The least and the most draws per chain. Make them equal for a fixed length. By default the
         least is 1,000, falling to 250 where draws are slow.

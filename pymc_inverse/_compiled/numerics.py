@@ -28,8 +28,8 @@ def padded(size: int) -> int:
 
 @inlined
 def exp_negative(x: Any) -> Any:
-    """exp(x) for lanes x < 700, to 1e-13 and floored at exp(-700)."""
-    x = if_less(-700.0, x, x, -700.0)
+    """exp(x) for lanes x < 700, to 1e-13 and floored at exp(-700). NaN gives NaN."""
+    x = if_less(x, -700.0, -700.0, x)
     power, scale = split_power(x * 1.4426950408889634)
     r = x - power * 0.6931471805599453
     tail = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))

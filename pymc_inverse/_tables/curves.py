@@ -33,11 +33,6 @@ def read_curves(returned: Any, grid: Grid, n_runs: int, name: str) -> np.ndarray
     return placed.values
 
 
-def as_curves(returned: Any, names: Sequence[str], shape: tuple[int, int], name: str) -> np.ndarray:
-    """`read_curves` by position, where no more is known than the `shape`, (runs, places)."""
-    return _shaped(many_curves(returned, names, None, name).values, (*shape, len(names)), name)
-
-
 def warn_of_doubts(runs: Sequence[Placed]) -> None:
     """Of the first only: the runs of one simulator are alike."""
     if doubts := [run.doubt for run in runs if run.doubt]:

@@ -26,9 +26,9 @@ from ..emulator.study import is_joint
 from ..problem import InverseProblem, check_problem
 from ..problem.runs import filled, label_of, points_table, read_runs
 from ..results.result import Result
-from ..sampling.moves.paper import check_paper
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
+from ..sampling.tuning.setup import check_paper
 from .capacity import check_table_size, check_total
 from .choosing import choose
 from .loop import spend
@@ -63,7 +63,7 @@ class Campaign:
         the first point is chosen. With experiments, it is that of each.
     emulator : Kriging, optional
         A template, whose settings every fit uses; by default `Kriging.learned()`.
-    emulator_error : {"joint", "marginal"}
+    emulator_error : {"auto", "joint", "marginal"}
         For the final posterior; see `build_model`.
     model : callable, optional
         model(problem, emulator) returns your own `pm.Model` around one `Measurements`, whose
@@ -86,7 +86,7 @@ class Campaign:
         criterion: str | Criterion | None = DEFAULT_CRITERION,
         n_initial: int | None = None,
         emulator: Kriging | None = None,
-        emulator_error: str = "joint",
+        emulator_error: str = "auto",
         model: ModelBuilder | None = None,
         low_fidelity: Simulator | Mapping[Any, Simulator] | None = None,
         low_fidelity_budget: int | None = None,
@@ -104,7 +104,7 @@ class Campaign:
             seed = count(random_seed, "random_seed", 0)
         else:
             seed = int(np.random.default_rng(random_seed).integers(2**53))
-        if model is not None and emulator_error != "joint":
+        if model is not None and emulator_error == "marginal":
             raise ValueError(
                 "emulator_error cannot be combined with model; pass it to pmi.Measurements there."
             )
@@ -398,7 +398,7 @@ def calibrate(
     n_initial: int | None = None,
     criterion: str | Criterion | None = DEFAULT_CRITERION,
     emulator: Kriging | None = None,
-    emulator_error: str = "joint",
+    emulator_error: str = "auto",
     model: ModelBuilder | None = None,
     low_fidelity: Simulator | Mapping[Any, Simulator] | None = None,
     low_fidelity_budget: int | None = None,

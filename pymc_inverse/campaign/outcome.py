@@ -9,10 +9,10 @@ from .._compat import Trace
 from ..emulator.study import Study
 from ..results.predictive import with_replicates
 from ..results.result import Result
+from ..sampling.joint.reduction import JointErrorTooCostly
 from ..sampling.run import Run
 from ..sampling.settings import Settings
 from ..sampling.stopping import Convergence
-from ..sampling.tuning.setup import JointErrorTooCostly
 from ..trace.draws import Draws
 from .loop import too_few_runs
 from .planning import Planner, n_points

@@ -13,8 +13,8 @@ from ..problem import InverseProblem
 from ..problem.segments import segments_of
 from .components import Components
 from .mapped import Field, coefficients_at
-from .predictor import covariance
-from .response import Vectorised
+from .response import Linearised, Moments, Response
+from .simulated import Vectorised
 
 # The most numbers in one batch of work.
 BATCH = 2**22
@@ -64,18 +64,17 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class EmulatedCurves:
-    """Has `Emulated`'s `moments` and `linearise`. The variance includes the truncation's."""
+class EmulatedCurves(Response):
+    """The variance includes the truncation's."""
 
     components: tuple[Components, ...]
     n_outputs: int
 
-    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self._evaluate(points, slopes=False)
-        return mean, variance
+    def moments(self, points: np.ndarray) -> Moments:
+        return Moments(*self._evaluate(points, slopes=False))
 
-    def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(self._evaluate(points, slopes=True))
+    def linearise(self, points: np.ndarray) -> Linearised:
+        return Linearised(*self._evaluate(points, slopes=True))
 
     def along(
         self, e: int, points: np.ndarray, positions: np.ndarray
@@ -92,23 +91,6 @@ class EmulatedCurves:
         return [
             read(v, positions, self.n_outputs) for v in (own.loadings, own.centre, own.truncation)
         ]
-
-    def draw(self, points: np.ndarray, joint: bool, rng: np.random.Generator) -> np.ndarray:
-        """Outputs with a draw of the error, which rows at one point share; all do if `joint`."""
-        outputs = self.moments(points)[0]
-        for e, where in experiments_in(points[:, -1]):
-            own, (index, first) = self.components[e], segments_of(points[where, :-2])
-            distinct = np.ascontiguousarray(points[where[first], :-2])
-            normal = rng.standard_normal((len(own.sd), first.size, own.size))
-            if joint:
-                values, vectors = np.linalg.eigh(covariance(own.kernels, distinct, distinct))
-                error = (vectors @ (np.sqrt(values.clip(0))[..., None] * normal)).swapaxes(0, 1)
-            else:
-                spread = coefficients_at(Field(own.kernels, own.coefficients), distinct)[1]
-                error = np.sqrt(spread) * normal.swapaxes(0, 1)
-            loadings = read(own.loadings, points[where, -2], self.n_outputs)
-            outputs[where] += (loadings * (own.sd * error)[index]).sum(axis=-1)
-        return outputs
 
     def _evaluate(self, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
         (size, width), p = points.shape, self.n_outputs
@@ -131,7 +113,7 @@ class EmulatedCurves:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedCurves:
-    """`Exact.simulate` for rows: one run serves all those that share a point."""
+    """`Simulated.simulate` for rows: one run serves all those that share a point."""
 
     simulators: tuple[Vectorised, ...]
 

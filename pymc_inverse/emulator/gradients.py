@@ -39,44 +39,6 @@ def pull_back_features(
     return out
 
 
-@internal
-def pull_back_joint(
-    predictor: Predictor,
-    j: int,
-    z: np.ndarray,
-    signed_u: np.ndarray,
-    slope: np.ndarray,
-    pair_slope: np.ndarray,
-    d_mean: np.ndarray,
-    d_cov: np.ndarray,
-    d_log_gain: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add to `out`, (n, Q), the gradient of d_mean · mean + Σ d_cov * cov for output j.
-
-    `d_log_gain` holds the row sums of (d_cov + d_cov') * cov. The predictor has no `error`.
-    """
-    size, last = out.shape[0], signed_u.shape[0] - 1
-    both, pull = np.zeros(pair_slope.shape), np.zeros(z.shape[1])
-    variance, weights = predictor.variance[j], predictor.weights
-    for a in range(size):
-        pull[a] = predictor.bend[j, 0] * d_log_gain[a] - signed_u[last, a] * d_mean[a]
-        own = variance * signed_u[last, a]
-        for b in range(size):
-            both[a, b] = own * signed_u[last, b] * (d_cov[a, b] + d_cov[b, a])
-    d_u, cotangent = np.zeros((last, pull.size)), np.empty((last, pull.size))
-    add_product(signed_u, both, -1.0, FULL, d_u)
-    for a in range(last):
-        for at in range(0, pull.size, LANES):
-            store(cotangent, (a, at), weights[j, a] * load(pull, (at,)))
-    add_product(predictor.whiten[j].T, d_u, 1.0, UPPER, cotangent)
-    gradient = pull_back_features(predictor, j, z, slope, cotangent)
-    add_pulls(predictor, j, z, z, _times(pair_slope, both), gradient)
-    for b in range(size):
-        for k in range(out.shape[1]):
-            out[b, k] += gradient[k, b] * predictor.stretch[k]
-
-
 @compiled
 def linearise(
     predictor: Predictor, points: np.ndarray
@@ -131,22 +93,23 @@ def linearise_mean(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray
 
 @compiled
 def weighted_features(predictor: Predictor, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """Σ_b pull[j, b] g φ at point b, (p, N + T): the gradient of Σ pull * mean in `error`."""
+    """Σ_b pull[j, k, b] g φ at point b, (p, K, N + T): the gradient of Σ pull · mean in `error`."""
     size, block = points.shape[0], block_size(predictor)
-    out = np.zeros(predictor.weights.shape)
+    out = np.zeros((pull.shape[0], pull.shape[1], predictor.weights.shape[1]))
     for start in range(0, size, block):
         z = coordinates(predictor, points[start : start + block])
-        own = np.empty(z.shape[1])
+        gain, weight = np.empty(z.shape[1]), np.empty(z.shape[1])
         for j in range(out.shape[0]):
             phi = features(predictor, j, z)[0]
-            mean_of(predictor, j, phi, own)
-            for b in range(own.size):
-                own[b] = own[b] * pull[j, start + b] if start + b < size else 0.0
-            for a in range(out.shape[1]):
-                products = splat(0.0)
-                for at in range(0, own.size, LANES):
-                    products += load(phi, (a, at)) * load(own, (at,))
-                out[j, a] += lane_total(products)
+            mean_of(predictor, j, phi, gain)
+            for k in range(out.shape[1]):
+                for b in range(weight.size):
+                    weight[b] = gain[b] * pull[j, k, start + b] if start + b < size else 0.0
+                for a in range(out.shape[2]):
+                    products = splat(0.0)
+                    for at in range(0, weight.size, LANES):
+                        products += load(phi, (a, at)) * load(weight, (at,))
+                    out[j, k, a] += lane_total(products)
     return out
 
 
@@ -154,18 +117,34 @@ def weighted_features(predictor: Predictor, points: np.ndarray, pull: np.ndarray
 def pull_back(
     predictor: Predictor, points: np.ndarray, d_mean: np.ndarray, d_cov: np.ndarray
 ) -> np.ndarray:
-    """The gradient (B, Q) of Σ d_mean * mean + Σ d_cov * cov; (p, B) and (p, B, B)."""
+    """The gradient (B, Q) of Σ d_mean * mean + Σ d_cov * cov; (p, B) and (p, B, B).
+
+    The predictor has no `error`.
+    """
     z = coordinates(predictor, points)
-    out, size = np.zeros(points.shape), points.shape[0]
+    out, size, last = np.zeros(points.shape), points.shape[0], predictor.weights.shape[1]
     for j in range(predictor.variance.size):
         _, u, slope = expand(predictor, j, z)
-        signed_u = signed(predictor, u)
+        signed_u, gain = signed(predictor, u), u[last]
         cov, pair_slope = covariance_of(predictor, j, size, z, signed_u, z, u)
-        d_log_gain = np.zeros(size)
+        # The gradients in the latent mean, and in k - Σ s u u' between each pair.
+        on_latent, on_pairs = np.zeros(z.shape[1]), np.zeros(pair_slope.shape)
         for a in range(size):
+            on_latent[a] = gain[a] * d_mean[j, a]
             for b in range(size):
-                d_log_gain[a] += (d_cov[j, a, b] + d_cov[j, b, a]) * cov[a, b]
-        pull_back_joint(
-            predictor, j, z, signed_u, slope, pair_slope, d_mean[j], d_cov[j], d_log_gain, out
-        )
+                both = d_cov[j, a, b] + d_cov[j, b, a]
+                on_latent[a] += predictor.bend[j, 0] * both * cov[a, b]
+                on_pairs[a, b] = predictor.variance[j] * gain[a] * gain[b] * both
+
+        on_u, on_features = np.zeros((last, z.shape[1])), np.empty((last, z.shape[1]))
+        add_product(signed_u, on_pairs, -1.0, FULL, on_u)
+        for a in range(last):
+            for at in range(0, z.shape[1], LANES):
+                store(on_features, (a, at), predictor.weights[j, a] * load(on_latent, (at,)))
+        add_product(predictor.whiten[j].T, on_u, 1.0, UPPER, on_features)
+        gradient = pull_back_features(predictor, j, z, slope, on_features)
+        add_pulls(predictor, j, z, z, _times(pair_slope, on_pairs), gradient)
+        for b in range(size):
+            for k in range(out.shape[1]):
+                out[b, k] += gradient[k, b] * predictor.stretch[k]
     return out

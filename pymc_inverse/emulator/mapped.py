@@ -3,7 +3,7 @@
 The last column of a point is the number of its site.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from .predictor import (
     signed,
     variance_of,
 )
+from .response import KnownError, Linearised, Moments, Rescaling, SiteResponse, Source, Work
 
 
 class Field(NamedTuple):
@@ -29,11 +30,20 @@ class Field(NamedTuple):
 
     kernels: Predictor
     coefficients: np.ndarray  # (J, K, features)
+    sd: Any = 1.0  # (J, K): of each coefficient's error, where its kernel's variance is 1
+
+    def given_error(self, error: KnownError) -> "Field":
+        n_runs = self.kernels.design.shape[1]
+        n_pivots = error.extended.design.shape[1] - n_runs
+        coefficients = self.sd[..., None] * error.coefficients
+        coefficients[..., :n_runs] += self.coefficients[..., :n_runs]
+        coefficients[..., n_runs + n_pivots :] += self.coefficients[..., n_runs:]
+        return Field(error.extended, coefficients, self.sd)
 
 
 @dataclass(frozen=True, eq=False)
-class Mapped:
-    """Has the methods of `Emulated`, with J P outputs."""
+class Mapped(SiteResponse):
+    """Each site has P entries for each of the J kernels: offset + mapping · coefficients."""
 
     fields: tuple[Field, ...]
     experiment: np.ndarray  # (sites,)
@@ -47,32 +57,49 @@ class Mapped:
         root = mapping * sd
         return cls(tuple(fields), experiment, offset, mapping, root, (root**2).sum(axis=-1))
 
-    def with_fields(self, fields: Iterable[Field]) -> "Mapped":
-        return replace(self, fields=tuple(fields))
-
-    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, points: np.ndarray) -> Moments:
         site = points[:, -1].astype(np.int64)
         mean, variance = self.offset[site], self.load[site]
         for field, where in self._split(site):
-            _add_moments(*field, points, where, site, self.mapping, mean, variance)
-        return mean.reshape(site.size, -1), variance.reshape(site.size, -1)
+            given = field.kernels, field.coefficients, points, where, site, self.mapping
+            _add_moments(*given, mean, variance)
+        return Moments(mean.reshape(site.size, -1), variance.reshape(site.size, -1))
 
-    def linearise(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    def linearise(self, points: np.ndarray) -> Linearised:
         site = points[:, -1].astype(np.int64)
         mean, variance = self.offset[site], self.load[site]
-        d_mean, d_variance = np.zeros((2, *mean.shape, points.shape[1]))
+        slope, widening = np.zeros((2, *mean.shape, points.shape[1]))
         for field, where in self._split(site):
-            given = points, where, site, self.mapping
-            _add_slopes(*field, *given, mean, variance, d_mean, d_variance)
+            given = field.kernels, field.coefficients, points, where, site, self.mapping
+            _add_slopes(*given, mean, variance, slope, widening)
         flat = site.size, mean[0].size
-        return *(v.reshape(flat) for v in (mean, variance)), *(
-            v.reshape(*flat, -1) for v in (d_mean, d_variance)
+        return Linearised(
+            mean.reshape(flat),
+            variance.reshape(flat),
+            slope.reshape(*flat, -1),
+            widening.reshape(*flat, -1),
         )
 
-    def rescaled(self, order: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> "Mapped":
-        change = order[:-1], origin[:-1], unit[:-1]
-        fields = (f._replace(kernels=rescaled(f.kernels, *change)) for f in self.fields)
-        return self.with_fields(fields)
+    def rescaled(self, rescaling: Rescaling) -> "Mapped":
+        own = rescaling.without_last_column()
+        fields = (field._replace(kernels=rescaled(field.kernels, *own)) for field in self.fields)
+        return replace(self, fields=tuple(fields))
+
+    @property
+    def work(self) -> Work:
+        _, n_kernels, n_entries, n_coefficients = self.mapping.shape
+        size = sum(field.coefficients.shape[2] for field in self.fields) / len(self.fields)
+        return Work(n_kernels, size, n_entries * n_coefficients, len(self.fields))
+
+    def source(self, experiment: int, n_sites: int) -> Source:
+        field, sites = self.fields[experiment], np.flatnonzero(self.experiment == experiment)
+        return Source(field.kernels, sites, self.root[sites, ..., : field.coefficients.shape[1]])
+
+    def given_error(self, errors: dict[int, KnownError]) -> "Mapped":
+        fields = list(self.fields)
+        for experiment, error in errors.items():
+            fields[experiment] = fields[experiment].given_error(error)
+        return replace(self, fields=tuple(fields))
 
     def _split(self, site: np.ndarray) -> Iterator[tuple[Field, np.ndarray]]:
         if len(self.fields) == 1:

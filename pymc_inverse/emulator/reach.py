@@ -25,7 +25,7 @@ def unreachable(study: Study) -> list[str]:
     if problem.discrepancy is not None:
         noise = noise + problem.discrepancy.sd**2
     if (law := problem.noise_law) is not None:  # which may explain any value, or hide it
-        noise = np.where((law.side(problem.observed) != 0) | (law.df is not None), np.inf, noise)
+        noise = np.where((law.side(problem.observed) != 0) | law.family.heavy_tailed, np.inf, noise)
 
     def gaps(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         points = np.concatenate(study.points(x, study.conditions[rows]))
@@ -75,7 +75,7 @@ def check_possible(study: Study) -> None:
     for size in (4, 64, 1024):
         x = rng.uniform(low, high, (size, 1, low.size)).repeat(rows.size, axis=1)
         points = np.concatenate(study.points(x, study.conditions[rows]))
-        failed = np.isnan(study.response.moments(points)[0][:, 0]).reshape(size, rows.size)
+        failed = ~study.response.moments(points).valid.reshape(size, rows.size)
         by_case = np.zeros((n_cases, size), dtype=bool)
         np.logical_or.at(by_case, problem.case_index[rows], failed.T)
         cases = np.flatnonzero(by_case.all(axis=1))

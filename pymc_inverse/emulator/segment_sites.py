@@ -1,5 +1,6 @@
 """Make the `Sites` of curves, experiments and wide tables: one for each segment."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,210 +10,267 @@ from .._compiled import compiled
 from .._compiled.numerics import LOG_2PI
 from ..problem import InverseProblem
 from ..problem.segments import Measured
-from .components import Components
-from .curves import SimulatedCurves, experiments_in, neighbours, read
+from .curves import EmulatedCurves, SimulatedCurves, experiments_in, neighbours, read
 from .mapped import Field, Mapped, coefficients_at
-from .response import Exact
-from .sites import Leftover, Sites, discrepancy_columns
+from .noise import CompressedNoise, Leftover, noise_of
+from .predictor import covariance
+from .response import SiteResponse
+from .simulated import Simulated
+from .sites import SiteMaker, Sites, Table, discrepancy_columns, sides
+
+# A direction of a curve is dropped if its eigenvalue is below this share of the largest.
+NEGLIGIBLE_DIRECTION = 1e-11
 
 
-class _SegmentSites:
-    """`group` numbers each measurement's site and output, and `slot` its place within that."""
+class SegmentSites(SiteMaker):
+    """`curve` numbers each measurement's site and output, and `slot` its place within that."""
+
+    # What each measurement's noise sd is multiplied by, to hold what the emulator leaves out.
+    inflation: Any = 1.0
 
     def __init__(
         self, problem: InverseProblem, conditions: np.ndarray, seen: np.ndarray, n_outputs: int
     ) -> None:
+        self.problem = problem
         segment, self.rows = problem.segments
         self.measured = measured = Measured.of(segment, problem.along, seen)
-        self.shape, self.experiment = (
-            (self.rows.size, n_outputs),
-            problem.experiment_index[self.rows],
-        )
+        self.shape = self.rows.size, n_outputs
+        self.experiment = problem.experiment_index[self.rows]
         self.conditions = np.column_stack([conditions[self.rows, :-2], np.arange(self.rows.size)])
         self.output = measured.output % n_outputs
-        self.group = measured.segment * n_outputs + self.output
-        self.starts = np.searchsorted(self.group, np.arange(np.prod(self.shape) + 1))
-        self.slot = np.arange(self.group.size) - self.starts[self.group]
-        self.position, self.law = conditions[measured.row, -2], problem.noise_law
-        self.features = measured.of_table(discrepancy_columns(problem))
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """Over each site's output, (sites, J)."""
-        return np.bincount(self.group, values, self.starts.size - 1).reshape(self.shape)
+        self.curve = measured.segment * n_outputs + self.output
+        self.starts = np.searchsorted(self.curve, np.arange(np.prod(self.shape) + 1))
+        self.slot = np.arange(self.curve.size) - self.starts[self.curve]
+        self.position = conditions[measured.row, -2]
+        self.discrepancy = measured.of_table(discrepancy_columns(problem))
 
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """From (measurements, ...) to (sites, J, P, ...)."""
         table = np.full((self.starts.size - 1, self.slot.max() + 1, *values.shape[1:]), fill)
-        table[self.group, self.slot] = values
+        table[self.curve, self.slot] = values
         return table.reshape(*self.shape, *table.shape[1:])
 
-    def _sites(
+    @abstractmethod
+    def draw_response(
         self,
-        y: np.ndarray,
+        entries: np.ndarray,
         noise: np.ndarray,
         response: Any,
-        features: np.ndarray,
+        points: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """H at each measurement, with a draw of its error given the `entries` and their `noise`.
+
+        `response` is that of the entries, perhaps rescaled or given some of its error.
+        """
+
+    def _flat(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Each measurement, and its noise sd."""
+        noise_sd = np.broadcast_to(table.noise_sd, table.observed.shape)
+        return self.measured.of_table(table.observed), self.measured.of_table(noise_sd)
+
+    def _entries(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """From (measurements,) to (sites, J P)."""
+        return self.spread(values, fill).reshape(self.rows.size, -1)
+
+    def _with_an_entry_a_row(
+        self,
+        table: Table,
         observed: np.ndarray,
-        **rest: Any,
+        variance: np.ndarray,
+        response: SiteResponse,
+        discrepancy: np.ndarray,
+        floor: Any = 0.0,
     ) -> Sites:
-        y, noise = (v.reshape(self.rows.size, -1) for v in (y, noise))
-        side = None
-        if self.law is not None:
-            side = self.spread(self.measured.of_table(self.law.side(observed)), 0).reshape(y.shape)
-        return Sites(
-            self.rows, self.conditions, y, noise, response, self.shape[1], features, side, **rest
-        )
+        side = self._entries(self.measured.of_table(sides(self.problem, table)), 0)
+        noise = noise_of(self.problem, self._entries(variance, 1.0), side=side, floor=floor)
+        entries, discrepancy = self._entries(observed, np.nan), self.spread(discrepancy, 0.0)
+        return Sites(self.rows, self.conditions, entries, noise, response, discrepancy)
 
 
-class CompressedSites(_SegmentSites):
-    """Makes the sites of emulated curves, with noise 1.
+class EmulatedSites(SegmentSites):
+    """The sites of emulated curves, whose rows are linear in a few coefficients.
 
-    The rows are whitened by their noise and projected on the components, which loses nothing. The
-    entries are then turned so that the emulator's errors in them are independent too.
+    Under normal noise the rows are whitened and projected on the components, which loses nothing.
+    The entries are then turned so that the emulator's errors in them are independent too. Any other
+    noise cannot be compressed, so each row stays an entry.
     """
 
     def __init__(
         self,
         problem: InverseProblem,
         conditions: np.ndarray,
-        components: tuple[Components, ...],
+        by_row: EmulatedCurves,
         seen: np.ndarray,
     ) -> None:
+        components = by_row.components
         super().__init__(problem, conditions, seen, len(components[0].sd))
-        measured, size, p = self.measured, max(own.size for own in components), seen.shape[1]
-        self.fields = tuple(Field(own.kernels, own.coefficients) for own in components)
-        self.sds = [own.sd for own in components]
+        measured, n_outputs = self.measured, seen.shape[1]
+        size = max(own.size for own in components)
+        self.fields = tuple(Field(own.kernels, own.coefficients, own.sd) for own in components)
         self.sd = np.array([own.widened(size).sd for own in components])[self.experiment]
-        self.loadings, (self.centre, truncation) = (
-            np.zeros((self.group.size, size)),
-            np.zeros((2, self.group.size)),
-        )
+        self.loadings = np.zeros((self.curve.size, size))
+        self.centre, self.truncation = np.zeros((2, self.curve.size))
         for e, where in experiments_in(self.experiment[measured.segment]):
-            own, pick = components[e], (np.arange(where.size), measured.output[where])
-            self.loadings[where, : own.size] = read(own.loadings, self.position[where], p)[pick]
-            self.centre[where] = read(own.centre, self.position[where], p)[pick]
-            truncation[where] = read(own.truncation, self.position[where], p)[pick]
+            own, position = components[e], self.position[where]
+            pick = np.arange(where.size), measured.output[where]
+            self.loadings[where, : own.size] = read(own.loadings, position, n_outputs)[pick]
+            self.centre[where] = read(own.centre, position, n_outputs)[pick]
+            self.truncation[where] = read(own.truncation, position, n_outputs)[pick]
         # As a factor, so that unknown noise changes no more than the entries' variance.
-        self.inflation = np.sqrt(1 + truncation / measured.of_table(problem.noise_sd) ** 2)
-        self.truncation = truncation
+        self.inflation = np.sqrt(1 + self.truncation / measured.of_table(problem.noise_sd) ** 2)
 
-    def __call__(self, observed: np.ndarray, noise_sd: np.ndarray, length: float | None) -> Sites:
-        measured, own = self.measured, self.loadings.shape[1]
-        size = own + self.features.shape[1]
-        sd = measured.of_table(np.broadcast_to(noise_sd, observed.shape)) * self.inflation
-        data = np.column_stack(
-            [self.loadings, self.features, measured.of_table(observed) - self.centre]
-        )
-        grams = _grams(measured.whiten(data / sd[:, None], length), self.starts)
-        grams = grams.reshape(*self.shape, size + 1, size + 1)
-        # The components and the discrepancy's functions may differ widely in size.
-        unit = np.sqrt(np.einsum("sjkk->sjk", grams)[..., None, :size].max(axis=0) + 1e-300)
-        values, vectors = np.linalg.eigh(grams[..., :size, :size] / unit / unit.mT)
-        kept = values > 1e-11 * values[..., -1:]
-        root = np.sqrt(np.where(kept, values, 1.0))[..., None]
-        mapping = kept[..., None] * root * vectors.mT * unit
-        y = kept[..., None] * (vectors.mT / unit @ grams[..., :size, size:]) / root
+    def __call__(self, table: Table) -> Sites:
+        if self.problem.noise_law is None:
+            return self._compressed(table)
+        observed, sd = self._flat(table)
+        response = self._mapped(self.spread(self.centre, 0.0), self.spread(self.loadings, 0.0))
+        floor = self._entries(self.truncation, 0.0)
+        return self._with_an_entry_a_row(table, observed, sd**2, response, self.discrepancy, floor)
 
-        error = mapping[..., :own] * self.sd[:, :, None]
-        error = error @ error.mT
-        # Below all the others, the empty entries stay apart and come last.
-        error -= (~kept * (1 + np.einsum("...kk", error))[..., None])[..., None] * np.eye(size)
-        count = kept.sum(axis=-1)
-        turn = np.linalg.eigh(error)[1][..., ::-1][..., : max(count.max(), 1)].mT
-        (mapping, features), y = np.split(turn @ mapping, [own], axis=-1), (turn @ y)[..., 0]
+    def coefficients(
+        self, points: np.ndarray, joint: bool = False, fields: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At the sites' points, (sites, J, K); and their kernels' covariance, (J, sites, sites).
 
-        left = np.diff(self.starts).reshape(self.shape) - count
-        log_sd = np.log(sd) + np.log1p(-(measured.correlation(length) ** 2)) / 2
-        squares = (grams[..., size, size] - (y**2).sum(axis=-1)).clip(0)
-        leftover = Leftover(left, squares, -self.total(log_sd) - left * LOG_2PI / 2)
-        maps = np.zeros(y.shape), np.ascontiguousarray(mapping), self.sd[:, :, None]
-        response = Mapped.of(self.fields, self.experiment, *maps)
-        y = np.where(np.arange(y.shape[-1]) < count[..., None], y, np.nan)
-        return self._sites(y, np.ones(y.shape), response, features, observed, leftover=leftover)
+        Unless that is `joint`, it is only the diagonal, (J, sites).
+        """
+        n_sites, n_outputs = self.shape
+        mean = np.zeros(self.sd.shape)
+        spread = np.zeros((n_outputs, n_sites, n_sites) if joint else (n_outputs, n_sites))
+        for e, where in experiments_in(self.experiment):
+            field, own = (fields or self.fields)[e], np.ascontiguousarray(points[where])
+            coefficients, variance = coefficients_at(field, own)
+            mean[where, :, : coefficients.shape[2]] = coefficients
+            if joint:
+                spread[:, where[:, None], where] = covariance(field.kernels, own, own)
+            else:
+                spread[:, where] = variance[..., 0].T
+        return mean, spread
 
-    def noise_left(
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each measurement's mean, from its site's coefficients."""
+        own = coefficients.reshape(-1, coefficients.shape[-1])[self.curve]
+        return self.centre + np.vecdot(self.loadings, own)
+
+    def draw_response(
         self,
         entries: np.ndarray,
+        noise: np.ndarray,
         response: Any,
         points: np.ndarray,
-        observed: np.ndarray,
-        log_noise: np.ndarray,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Each measurement less the response at its site's point, and a draw of its error there.
+        """By Matheron's rule: a draw of the prior, corrected by the data."""
+        coefficients, spread = self.coefficients(points[:, :-1], fields=response.fields)
+        kernel_sd = np.sqrt(spread.T)[..., None]
+        root = response.root * kernel_sd[..., None]
+        entries, noise = entries.reshape(root.shape[:3]), noise.reshape(root.shape[:3])
+        error = rng.standard_normal(coefficients.shape)
+        imagined = _times(response.mapping, coefficients) + _times(root, error)
+        imagined += np.sqrt(noise) * rng.standard_normal(entries.shape)
+        gap = np.nan_to_num(entries - imagined)
+        error = error + _times(root.mT, gap / (noise + (root**2).sum(axis=-1)))
+        return self.values(coefficients + self.sd * kernel_sd * error)
 
-        `response` is that of the `entries`, perhaps rescaled or given some of its error.
-        """
-        coefficients, spread = np.zeros(self.sd.shape), np.zeros((*self.shape, 1))
-        for e, where in experiments_in(self.experiment):
-            mean, spread[where] = coefficients_at(response.fields[e], points[where, :-1])
-            coefficients[where, :, : mean.shape[-1]] = mean
-        root, sd = response.root * np.sqrt(spread)[..., None], np.exp(log_noise)[:, None]
-        gap = entries.reshape(root.shape[:3]) - _times(response.mapping, coefficients)
-        # A draw of the prior, corrected by the data (Matheron's rule).
-        error: Any = rng.standard_normal(coefficients.shape)
-        gap = np.nan_to_num(gap - _times(root, error) - sd * rng.standard_normal(gap.shape))
-        error += _times(root.mT, gap / (sd**2 + (root**2).sum(axis=-1)))
-        coefficients += self.sd * np.sqrt(spread) * error
-        each = coefficients.reshape(-1, coefficients.shape[-1])[self.group]
-        return self.measured.of_table(observed) - self.centre - np.vecdot(self.loadings, each)
+    def _mapped(self, offset: np.ndarray, mapping: np.ndarray) -> Mapped:
+        mapping = np.ascontiguousarray(mapping)
+        return Mapped.of(self.fields, self.experiment, offset, mapping, self.sd[:, :, None])
+
+    def _compressed(self, table: Table) -> Sites:
+        observed, sd = self._flat(table)
+        sd = sd * self.inflation
+        columns = np.column_stack([self.loadings, self.discrepancy, observed - self.centre])
+        white = self.measured.whiten(columns / sd[:, None], table.noise_length)
+        grams = _grams(white, self.starts).reshape(*self.shape, *2 * white.shape[1:])
+        mapping, entries, kept = _projected(grams)
+
+        n_components, counts = self.loadings.shape[1], kept.sum(axis=-1)
+        error_root = mapping[..., :n_components] * self.sd[:, :, None]
+        turn = _principal_axes(error_root, kept)[..., : max(counts.max(), 1), :]
+        mapping, discrepancy = np.split(turn @ mapping, [n_components], axis=-1)
+        entries = _times(turn, entries)
+
+        n_left = np.diff(self.starts).reshape(self.shape) - counts
+        squares = (grams[..., -1, -1] - (entries**2).sum(axis=-1)).clip(0)
+        log_sd = np.log(sd) + np.log1p(-(self.measured.correlation(table.noise_length) ** 2)) / 2
+        jacobian = np.bincount(self.curve, log_sd, self.starts.size - 1).reshape(self.shape)
+        leftover = Leftover(n_left, squares, -jacobian - n_left * LOG_2PI / 2)
+
+        response = self._mapped(np.zeros(entries.shape), mapping)
+        entries[np.arange(entries.shape[-1]) >= counts[..., None]] = np.nan
+        entries = entries.reshape(self.rows.size, -1)
+        noise = CompressedNoise(np.ones(entries.shape), rest=leftover)
+        return Sites(self.rows, self.conditions, entries, noise, response, discrepancy)
 
 
-class DirectSites(CompressedSites):
-    """Keeps an entry for each row, since noise that is not normal cannot be compressed."""
+def _projected(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From [A y]'[A y], the R and z for which |y - A c|² = |z - R c|² + a constant.
 
-    def __call__(self, observed: np.ndarray, noise_sd: np.ndarray, length: float | None) -> Sites:
-        sd, y = (
-            self.measured.of_table(np.broadcast_to(v, observed.shape)) for v in (noise_sd, observed)
-        )
-        centre, loadings, features, floor = (
-            self.spread(v, 0.0)
-            for v in (self.centre, self.loadings, self.features, self.truncation)
-        )
-        response = Mapped.of(self.fields, self.experiment, centre, loadings, self.sd[:, :, None])
-        entries = self.spread(y, np.nan), self.spread(sd**2, 1.0)
-        return self._sites(
-            *entries, response, features, observed, floor=floor.reshape(len(floor), -1)
-        )
+    Also which rows of R are kept; the others are 0.
+    """
+    among, with_data = grams[..., :-1, :-1], grams[..., :-1, -1:]
+    # The components and the discrepancy's functions may differ widely in size.
+    unit = np.sqrt(np.einsum("sjkk->sjk", among)[..., None, :].max(axis=0) + 1e-300)
+    values, vectors = np.linalg.eigh(among / unit / unit.mT)
+    kept = values > NEGLIGIBLE_DIRECTION * values[..., -1:]
+    root = np.sqrt(np.where(kept, values, 1.0))[..., None]
+    mapping = kept[..., None] * root * vectors.mT * unit
+    entries = kept[..., None] * (vectors.mT / unit @ with_data) / root
+    return mapping, entries[..., 0], kept
 
 
-class SimulatedSites(_SegmentSites):
+def _principal_axes(root: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Rows that make the errors root · N(0, I) independent, the largest first."""
+    cov = root @ root.mT
+    # Pushed below all the others, the empty entries stay apart and come last.
+    below = ~kept * (1 + np.einsum("...kk", cov))[..., None]
+    return np.linalg.eigh(cov - below[..., None] * np.eye(kept.shape[-1]))[1][..., ::-1].mT
+
+
+class SimulatedSites(SegmentSites):
     """The sites of a true simulator's curves: an entry a row, less what the last foretells."""
 
-    inflation = 1.0
-
     def __init__(
-        self, problem: InverseProblem, conditions: np.ndarray, rows: Exact, seen: np.ndarray
+        self, problem: InverseProblem, conditions: np.ndarray, by_row: Simulated, seen: np.ndarray
     ) -> None:
         super().__init__(problem, conditions, seen, seen.shape[1])
-        self.by_row, self.places = rows, neighbours(self.spread(self.position, 0.0))
+        self.by_row, self.places = by_row, neighbours(self.spread(self.position, 0.0))
 
-    def __call__(self, observed: np.ndarray, noise_sd: np.ndarray, length: float | None) -> Sites:
-        measured, old = self.measured, self.by_row
-        sd, y = (
-            measured.of_table(np.broadcast_to(v, observed.shape)) for v in (noise_sd, observed)
+    def __call__(self, table: Table) -> Sites:
+        observed, sd = self._flat(table)
+        correlation = self.measured.correlation(table.noise_length)
+        carried = correlation * sd / np.roll(sd, 1)
+        reader = _Reader(
+            self.by_row.simulate, self.experiment, self.places, self.spread(carried, 0.0)
         )
-        rho = measured.correlation(length)
-        carried = rho * sd / np.roll(sd, 1)
-        y = self.spread(y - carried * np.roll(y, 1), np.nan)
-        reader = _Reader(old.simulate, self.experiment, self.places, self.spread(carried, 0.0))
-        shorter = {name: getattr(old, name)[:-1] for name in ("order", "origin", "unit")}
-        response = replace(old, simulate=reader, size=old.size.repeat(y.shape[2]), **shorter)
-        features = self.spread(self.features - carried[:, None] * np.roll(self.features, 1, 0), 0.0)
-        return self._sites(y, self.spread(sd**2 * (1 - rho**2), 1.0), response, features, observed)
+        response = replace(
+            self.by_row,
+            simulate=reader,
+            n_outputs=reader.carried[0].size,
+            rescaling=self.by_row.rescaling.without_last_column(),
+        )
+        innovations = observed - carried * np.roll(observed, 1)
+        discrepancy = self.discrepancy - carried[:, None] * np.roll(self.discrepancy, 1, axis=0)
+        variance = sd**2 * (1 - correlation**2)
+        return self._with_an_entry_a_row(table, innovations, variance, response, discrepancy)
 
-    def noise_left(
-        self, entries: np.ndarray, response: Any, points: np.ndarray, observed: np.ndarray, *_: Any
+    def draw_response(
+        self,
+        entries: np.ndarray,
+        noise: np.ndarray,
+        response: Any,
+        points: np.ndarray,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         reader = replace(response.simulate, carried=0 * response.simulate.carried)
-        mean = replace(response, simulate=reader).moments(points)[0]
-        mean = mean.reshape(self.starts.size - 1, -1)[self.group, self.slot]
-        return self.measured.of_table(observed) - mean
+        mean = replace(response, simulate=reader).moments(points).mean
+        return mean.reshape(self.starts.size - 1, -1)[self.curve, self.slot]
 
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    """`Exact.simulate` for sites. The arrays are (sites, J, P)."""
+    """`Simulated.simulate` for sites. The arrays are (sites, J, P)."""
 
     curves: Any
     experiment: np.ndarray

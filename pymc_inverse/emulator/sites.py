@@ -4,40 +4,27 @@ A site is one evaluation of H. In a plain problem it is a row, and its entries a
 curves it is a segment, whose rows are compressed to at most one entry for each coefficient.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..problem import InverseProblem
-from .curves import experiments_in
-from .mapped import Mapped
-from .predictor import Predictor
-from .response import Emulated, Exact
+from .noise import Noise, noise_of
+from .response import SiteResponse
 
 
-class Leftover(NamedTuple):
-    """What compression took from the likelihood, which no input changes; each (sites, J)."""
+class Table(NamedTuple):
+    """The measurements and their noise, row by row as the problem has them."""
 
-    counts: np.ndarray
-    squares: np.ndarray
-    constant: np.ndarray
+    observed: np.ndarray
+    noise_sd: np.ndarray
+    noise_length: float | None = None
 
-    def log_likelihood(self, log_noise: np.ndarray) -> np.ndarray:
-        """Of each site, if the noise's sd is multiplied by exp(log_noise)."""
-        fit = self.squares @ np.exp(-2 * log_noise) / 2
-        return self.constant.sum(axis=1) - self.counts @ log_noise - fit
-
-    def gradient(self, log_noise: np.ndarray) -> np.ndarray:
-        return self.squares.sum(axis=0) * np.exp(-2 * log_noise) - self.counts.sum(axis=0)
-
-
-class Source(NamedTuple):
-    """One emulator's error: each entry's is `root` times K independent draws of `kernels`."""
-
-    kernels: Predictor
-    sites: np.ndarray
-    root: np.ndarray  # (len(sites), J, P, K)
+    @classmethod
+    def of(cls, problem: InverseProblem) -> "Table":
+        return cls(problem.observed, problem.noise_sd, problem.noise_length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,30 +34,57 @@ class Sites:
     rows: np.ndarray  # a row of the problem for each
     conditions: np.ndarray  # the columns of its points that follow the inputs
     observed: np.ndarray
-    noise: np.ndarray  # variances
-    response: Emulated | Exact | Mapped
-    n_outputs: int
+    noise: Noise
+    response: SiteResponse
     # (sites, J, P, functions): the slope of the entries in the discrepancy's weights
     discrepancy: np.ndarray
-    side: np.ndarray | None  # as in `NoiseLaw`
-    leftover: Leftover | None = None
-    floor: np.ndarray | float = 0.0  # a variance beside the noise's, which does not scale with it
+
+    @property
+    def n_outputs(self) -> int:
+        return self.discrepancy.shape[1]
 
     @property
     def precision(self) -> np.ndarray:
-        """Of the noise; 0 where nothing was measured."""
-        return ~np.isnan(self.observed) / (self.noise + self.floor)
+        """Of the absolute noise; 0 where nothing was measured."""
+        return ~np.isnan(self.observed) / (self.noise.variance + self.noise.floor)
 
 
-def sources_of(response: Any, n_sites: int) -> list[Source]:
-    """One for each experiment."""
-    if isinstance(response, Emulated):
-        root = np.ones((n_sites, response.predictor.variance.size, 1, 1))
-        return [Source(response.predictor, np.arange(n_sites), root)]
-    return [
-        Source(response.fields[e].kernels, where, response.root[where])
-        for e, where in experiments_in(response.experiment)
-    ]
+class SiteMaker(ABC):
+    """Makes a study's sites from any table with its rows. Only the `seen` measurements count."""
+
+    rows: np.ndarray
+    conditions: np.ndarray
+
+    @abstractmethod
+    def __call__(self, table: Table) -> Sites: ...
+
+
+class RowSites(SiteMaker):
+    """Those of a plain problem."""
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        conditions: np.ndarray,
+        response: SiteResponse,
+        seen: np.ndarray,
+    ) -> None:
+        self.problem, self.response, self.seen = problem, response, seen
+        self.rows = np.argsort(problem.case_index, kind="stable")
+        self.conditions = conditions[self.rows]
+        self.discrepancy = discrepancy_columns(problem)[self.rows, :, None]
+
+    def __call__(self, table: Table) -> Sites:
+        variance = np.broadcast_to(table.noise_sd, table.observed.shape)[self.rows] ** 2
+        noise = noise_of(self.problem, variance, side=sides(self.problem, table)[self.rows])
+        observed = np.where(self.seen, table.observed, np.nan)[self.rows]
+        return Sites(self.rows, self.conditions, observed, noise, self.response, self.discrepancy)
+
+
+def sides(problem: InverseProblem, table: Table) -> np.ndarray:
+    """Each row's `Noise.side`."""
+    law = problem.noise_law
+    return np.zeros(table.observed.shape, int) if law is None else law.side(table.observed)
 
 
 def discrepancy_columns(problem: InverseProblem) -> np.ndarray:
@@ -78,25 +92,3 @@ def discrepancy_columns(problem: InverseProblem) -> np.ndarray:
     if problem.discrepancy is None:
         return np.empty((*problem.observed.shape, 0))
     return problem.discrepancy.columns(problem.settings[:, :-1])
-
-
-class RowSites:
-    """Makes the sites of a plain problem. Only the `seen` measurements count."""
-
-    def __init__(
-        self, problem: InverseProblem, conditions: np.ndarray, response: Any, seen: np.ndarray
-    ) -> None:
-        self.rows = np.argsort(problem.case_index, kind="stable")
-        self.conditions, self.response, self.seen = conditions[self.rows], response, seen
-        self.law, self.features = (
-            problem.noise_law,
-            discrepancy_columns(problem)[self.rows, :, None],
-        )
-
-    def __call__(self, observed: np.ndarray, noise_sd: np.ndarray, length: Any = None) -> Sites:
-        noise = np.broadcast_to(noise_sd, observed.shape)[self.rows] ** 2
-        y = np.where(self.seen, observed, np.nan)[self.rows]
-        side = None if self.law is None else self.law.side(observed)[self.rows]
-        return Sites(
-            self.rows, self.conditions, y, noise, self.response, y.shape[1], self.features, side
-        )

@@ -1,7 +1,7 @@
 """A problem with the H that stands in for its simulator: what everything downstream works from."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -17,10 +17,11 @@ from ..problem.series import by_experiment
 from .curves import EmulatedCurves, SimulatedCurves, experiments_in, row_columns
 from .kriging import Kriging
 from .matching import matched
-from .predictor import Predictor, covariance
-from .response import Emulated, Exact, Simulator, Vectorised
-from .segment_sites import CompressedSites, DirectSites, SimulatedSites
-from .sites import RowSites
+from .predictor import Predictor
+from .response import Emulated, Moments, Rescaling, Response, Simulator
+from .segment_sites import EmulatedSites, SimulatedSites
+from .simulated import Simulated, Vectorised
+from .sites import RowSites, SiteMaker
 
 # The most observations whose joint error can be held in full.
 MAX_DENSE_ROWS = 500
@@ -56,7 +57,9 @@ class Study:
         given = each_experiment(problem, emulator, "emulator")
         self.emulators: tuple[Kriging, ...] = ()
         self.by_segment, self.joint = not problem.is_plain, False
-        self.response: Emulated | EmulatedCurves | Exact
+        self.emulator_error = emulator_error
+        self.response: Response
+        self._make_sites: Callable[..., SiteMaker] = RowSites
         if any(isinstance(one, Kriging) for one in given):
             self._emulate(given)
             self.joint = joint
@@ -74,6 +77,7 @@ class Study:
         if self.by_segment:
             components = tuple(one.components_ for one in self.emulators)
             self.response = EmulatedCurves(components, len(self.problem.output_names))
+            self._make_sites = EmulatedSites
         else:
             self.response = Emulated(first.predictor_)
 
@@ -97,8 +101,12 @@ class Study:
             with naming_experiment(problem, e):
                 call(replace(part.space, scales=scales).from_unit(unit))
         self._curves = SimulatedCurves(calls)
-        simulate = self._curves if self.by_segment else calls[0]
-        self.response = Exact.of(problem, self.space, simulate, 2 * self.by_segment)
+        simulate: Callable[..., np.ndarray] = calls[0]
+        width = self.space.lower.size
+        if self.by_segment:
+            simulate, width, self._make_sites = self._curves, width + 2, SimulatedSites
+        sizes = len(problem.input_names), len(problem.output_names)
+        self.response = Simulated(simulate, self.space, *sizes, Rescaling.none(width))
 
     def refresh(self) -> None:
         """Take up emulators that have been changed in place."""
@@ -136,18 +144,11 @@ class Study:
         return np.hstack([working, row_columns(self.problem)]) if self.by_segment else working
 
     @cached_property
-    def sites(self) -> RowSites | CompressedSites | SimulatedSites:
-        """Call it with the observations, the noise's sd and its length."""
+    def sites(self) -> SiteMaker:
         return self.sites_of(~np.isnan(self.problem.observed))
 
-    def sites_of(self, seen: np.ndarray) -> RowSites | CompressedSites | SimulatedSites:
-        given, response = (self.problem, self.conditions), self.response
-        if isinstance(response, EmulatedCurves):
-            kind = CompressedSites if self.problem.noise_law is None else DirectSites
-            return kind(*given, response.components, seen)
-        if self.by_segment and isinstance(response, Exact):
-            return SimulatedSites(*given, response, seen)
-        return RowSites(*given, response, seen)
+    def sites_of(self, seen: np.ndarray) -> SiteMaker:
+        return self._make_sites(self.problem, self.conditions, self.response, seen)
 
     def working_conditions(self, conditions: np.ndarray) -> np.ndarray:
         """Any further columns pass through."""
@@ -170,13 +171,13 @@ class Study:
         """Working points as runs, without any further columns."""
         return self.space.to_natural(points[..., : self.space.lower.size])
 
-    def moments_at(self, x: np.ndarray, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments_at(self, x: np.ndarray, settings: np.ndarray) -> Moments:
         """Of each of the inputs (B, q) at each row like those of `conditions`: (B, rows, p)."""
         shape, response = (len(x), len(settings), len(self.problem.output_names)), self.response
         if not self.by_segment:
             points = self.points(x[:, None].repeat(len(settings), axis=1), settings)
             mean, variance = response.moments(points.reshape(-1, points.shape[-1]))
-            return mean.reshape(shape), variance.reshape(shape)
+            return Moments(mean.reshape(shape), variance.reshape(shape))
         mean, variance = np.zeros((2, *shape))
         for _, own in experiments_in(segments_of(np.delete(settings, -2, axis=1))[0]):
             e, points = int(settings[own[0], -1]), self.points(x, settings[own[0], :-2])
@@ -184,19 +185,7 @@ class Study:
                 mean[:, own], variance[:, own] = response.along(e, points, settings[own, -2])
             else:
                 mean[:, own] = self._curves.along(e, self.natural(points), settings[own, -2])
-        return mean, variance
-
-    def draw_outputs(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Outputs (B, p) with a draw of the emulator's error, which the points share if `joint`."""
-        if isinstance(self.response, EmulatedCurves):
-            return self.response.draw(points, self.joint, rng)
-        mean, variance = self.response.moments(points)
-        normal = rng.standard_normal(mean.shape)
-        if not self.joint:
-            return mean + np.sqrt(variance) * normal
-        # Not Cholesky: without noise the covariance is often singular.
-        values, vectors = np.linalg.eigh(covariance(self.predictor, points, points))
-        return mean + np.einsum("jab,jb->aj", vectors, np.sqrt(values.clip(0)) * normal.T)
+        return Moments(mean, variance)
 
 
 def each_experiment(problem: InverseProblem, given: Any, name: str) -> list[Any]:
@@ -225,4 +214,4 @@ def naming_experiment(problem: InverseProblem, e: int) -> Iterator[None]:
 
 
 def is_joint(emulator_error: str) -> bool:
-    return choice(emulator_error, "emulator_error", ("joint", "marginal")) == "joint"
+    return choice(emulator_error, "emulator_error", ("auto", "joint", "marginal")) != "marginal"

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from ..emulator.study import Emulator
 from ..problem import InverseProblem, check_problem
 from ..problem.prior import NIWPrior
+from ..problem.unknowns import unknowns_of
 from ..problem.weak_prior import DF, SCALE
 from ..trace.layout import DIMS, coords_of, derived, observed_dims
 from .inverse_wishart import InverseWishart
@@ -35,8 +35,13 @@ def build_model(
     """
     check_problem(problem)
     with pm.Model(coords=coords_of(problem)) as model:
-        inputs = _population(problem) if problem.varying.size else {}
-        further = _further(problem)
+        inputs = _population_law(problem) if problem.varying.size else {}
+        further = _global_unknowns(problem)
+        effect = further.pop("effect", None)
+        if inputs:
+            inputs["X"] = Population(
+                "X", *inputs.values(), problem=problem, effect=effect, dims=DIMS["X"]
+            )
         for name, value in derived(problem, inputs | further, pt).items():
             pm.Deterministic(name, value, dims=DIMS[name])
         Measurements(
@@ -52,8 +57,8 @@ def build_model(
     return model
 
 
-def _population(problem: InverseProblem) -> dict[str, Any]:
-    prior, (low, high), effect = problem.prior, problem.input_box, None
+def _population_law(problem: InverseProblem) -> dict[str, Any]:
+    prior, (low, high) = problem.prior, problem.input_box
     if isinstance(prior, NIWPrior):
         C = InverseWishart("C", prior.nu, prior.scale, dims=DIMS["C"])
         m = pm.MvNormal("m", prior.mu, C / prior.a, dims=DIMS["m"])
@@ -66,31 +71,12 @@ def _population(problem: InverseProblem) -> dict[str, Any]:
         else:
             sd = pm.HalfStudentT("pmi_sd", DF, scale, dims="input")
             C = pm.Deterministic("C", pt.diag(sd**2), dims=DIMS["C"])
-    if problem.covariates is not None:
-        effect = pm.Normal("effect", 0, problem.covariates.scale, dims=DIMS["effect"])
-    X = Population("X", m, C, problem=problem, effect=effect, dims=DIMS["X"])
-    return {"m": m, "C": C, "X": X}
+    return {"m": m, "C": C}
 
 
-def _further(problem: InverseProblem) -> dict[str, Any]:
-    """The global unknowns, by their names in `Measurements`."""
-    law, shared, found = problem.noise_law, problem.shared, {}
-    priors = {
-        "noise_sd": problem.noise_prior,
-        "relative_noise": None if law is None else law.relative_prior,
-        "noise_length": problem.noise_length_prior,
-    }
-    for name, prior in priors.items():
-        if prior is not None:
-            found[name] = pm.LogNormal(name, np.log(prior.median), prior.log_sd, dims=DIMS[name])
-    if problem.shared_names:
-        box = {"lower": shared.low, "upper": shared.high, "dims": DIMS["shared"]}
-        if shared.uniform.all():
-            found["shared"] = pm.Uniform("shared", **box)
-        else:
-            found["shared"] = pm.TruncatedNormal("shared", shared.mean, shared.sd, **box)
-    if problem.discrepancy is not None:
-        found["discrepancy_weights"] = pm.Normal(
-            "discrepancy_weights", dims=DIMS["discrepancy_weights"]
-        )
-    return found
+def _global_unknowns(problem: InverseProblem) -> dict[str, Any]:
+    variables = {}
+    for name, unknown in unknowns_of(problem).items():
+        distribution, parameters = unknown.prior.in_pymc
+        variables[name] = getattr(pm, distribution)(name, **parameters, dims=DIMS[name])
+    return variables

@@ -1,6 +1,6 @@
 """The coefficients of every experiment's emulator, as one PyTensor operation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from pytensor.graph.op import Op
 from .._compat import with_pullback
 from ..emulator.curves import experiments_in
 from ..emulator.gradients import pull_back
-from ..emulator.mapped import Field, coefficients_at
-from ..emulator.predictor import covariance
+from ..emulator.mapped import coefficients_at
+from ..emulator.segment_sites import EmulatedSites
 from ..emulator.study import Study
 
 
@@ -23,11 +23,11 @@ class _OnSites(Op):
     def __init__(self, study: Study, joint: bool) -> None:
         self.study, self.joint = study, joint
 
-    def experiments(self, points: np.ndarray) -> Iterator[tuple[Field, np.ndarray, np.ndarray]]:
-        sites: Any = self.study.sites
-        for e, where in experiments_in(sites.experiment):
-            # A diverging NUTS trajectory may pass NaN.
-            yield sites.fields[e], where, np.nan_to_num(points[where])
+    @property
+    def sites(self) -> EmulatedSites:
+        """Read afresh, since a campaign refits the emulator under a compiled model."""
+        assert isinstance(self.study.sites, EmulatedSites)
+        return self.study.sites
 
 
 @with_pullback
@@ -38,22 +38,13 @@ class FieldsOp(_OnSites):
     """
 
     def make_node(self, points: Any) -> Apply:
-        size, outputs = self.study.sites.shape  # type: ignore[union-attr]
+        size, outputs = self.sites.shape
         shapes = (size, outputs, None), (outputs, size, size)[: 2 + self.joint]
         results = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
         return Apply(self, [points.astype("float64")], results)
 
     def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
-        sites: Any = self.study.sites
-        mean, spread = np.zeros(sites.sd.shape), np.zeros(node.outputs[1].type.shape)
-        for field, where, points in self.experiments(inputs[0]):
-            own, variance = coefficients_at(field, points)
-            mean[where, :, : own.shape[2]] = own
-            if self.joint:
-                spread[:, where[:, None], where] = covariance(field.kernels, points, points)
-            else:
-                spread[:, where] = variance[..., 0].T
-        outputs[0][0], outputs[1][0] = mean, spread
+        outputs[0][0], outputs[1][0] = self.sites.coefficients(inputs[0], self.joint)
 
     def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         filled = [
@@ -72,7 +63,8 @@ class _FieldsGradient(_OnSites):
 
     def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
         (_, d_mean, d_spread), out = inputs, np.zeros(inputs[0].shape)
-        for field, where, points in self.experiments(inputs[0]):
+        for experiment, where in experiments_in(self.sites.experiment):
+            field, points = self.sites.fields[experiment], np.ascontiguousarray(inputs[0][where])
             _, _, slope, widening = coefficients_at(field, points, slopes=True)
             out[where] = np.einsum("bjk,bjkq->bq", d_mean[where, :, : slope.shape[2]], slope)
             if self.joint:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..emulator.segment_sites import CompressedSites
+from ..emulator.segment_sites import EmulatedSites
 from ..problem import InverseProblem
 from .inverse_wishart import LOG_2PI, cholesky, log_diagonal
 
@@ -38,13 +38,17 @@ def dense(problem: InverseProblem, gap: Any, cov: Any, noise: Any, pointwise: bo
     return _given_the_others(pt.concatenate(pulls)[order], pt.concatenate(precisions)[order])
 
 
+def place_in_y(problem: InverseProblem) -> np.ndarray:
+    """Of each measurement, taken in the order of the curves."""
+    seen = ~np.isnan(problem.observed)
+    return problem.measured.of_table(seen.cumsum().reshape(seen.shape) - 1)
+
+
 class Chained:
     """Noise that is correlated along each curve, or with a `length` of None, independent."""
 
     def __init__(self, problem: InverseProblem, sd: Any, length: Any) -> None:
-        measured, seen = problem.measured, ~np.isnan(problem.observed)
-        # From y's order to that of the curves.
-        self.order = measured.of_table(seen.cumsum().reshape(seen.shape) - 1)
+        measured, self.order = problem.measured, place_in_y(problem)
         self.sd, self.rho = sd[self.order], None
         self.before, self.after = (np.roll(np.arange(self.order.size), k) for k in (1, -1))
         if length is not None:
@@ -86,7 +90,7 @@ class Chained:
 
 
 def of_curves(
-    sites: CompressedSites, noise: Chained, gap: Any, errors: Any, spread: Any, pointwise: bool
+    sites: EmulatedSites, noise: Chained, gap: Any, errors: Any, spread: Any, pointwise: bool
 ) -> Any:
     """With the emulator's error, by Woodbury's identity.
 
@@ -95,7 +99,7 @@ def of_curves(
     """
     (size, outputs), count = sites.shape, errors.shape[1]
     white = noise.whiten(pt.concatenate([errors, gap[noise.order, None]], axis=1))
-    slots = sites.spread(np.arange(sites.group.size), -1).swapaxes(0, 1)
+    slots = sites.spread(np.arange(sites.curve.size), -1).swapaxes(0, 1)
     curves = white[slots] * (slots >= 0)[..., None]  # (J, sites, P, K + 1)
     gram, identity = curves.mT @ curves, pt.eye(count, dtype="float64")
     among = gram[..., :-1, :-1]

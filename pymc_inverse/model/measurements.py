@@ -13,14 +13,13 @@ from pymc.logprob.abstract import _logprob
 from .._compat import call_rv, computing_log_likelihood
 from ..emulator.reach import warn_unreachable
 from ..emulator.screening import objection
-from ..emulator.sites import discrepancy_columns
 from ..emulator.study import Emulator, Study, as_given, each_experiment, is_joint
 from ..problem import InverseProblem, check_problem
-from ..trace.draws import with_shared
 from ..trace.layout import measured
-from .further import packed, unpacked
+from .forward import draw_measurements
+from .further import NAMES, packed, unpacked
 from .inverse_wishart import PythonRV, or_impossible
-from .likelihood import error_shape, log_density
+from .likelihood import Parameters, error_shape, log_density
 from .live import live_of
 from .noise import as_noise, per_measurement, record
 from .population import as_shaped
@@ -43,24 +42,11 @@ class MeasurementsRV(PythonRV):
         super().__init__(**kwargs)
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        (X, noise_sd, further), study, problem = parameters, self.study, self.study.problem
-        given, law, curves = unpacked(problem, further), problem.noise_law, problem.measured
-        X = with_shared(X[None, :, : problem.varying.size], given.get("shared", np.empty(0))[None])
-        outputs, sd = (
-            study.draw_outputs(study.row_points(X[0]), rng),
-            np.zeros(problem.observed.shape),
-        )
-        sd[~np.isnan(problem.observed)] = noise_sd.ravel()
-        sd = np.hypot(sd, given.get("relative_noise", 0) * outputs)
-        standard = rng.standard_normal(sd.shape) if law is None else law.standard(rng, sd.shape)
-        if (length := given.get("noise_length")) is not None:
-            standard[curves.row, curves.output] = curves.colour(
-                curves.of_table(standard), length[0]
-            )
-        if (weights := given.get("discrepancy_weights")) is not None:
-            outputs += np.vecdot(discrepancy_columns(problem), weights.reshape(sd.shape[1], -1))
-        y = outputs + sd * standard
-        return measured(problem, y if law is None else y.clip(*law.limits))
+        table = draw_measurements(self.study, self.parameters(*parameters), rng)
+        return measured(self.study.problem, table)
+
+    def parameters(self, X: Any, noise_sd: Any, further: Any) -> Parameters:
+        return Parameters(X, noise_sd.ravel(), unpacked(self.study.problem, further))
 
 
 class Measurements(Continuous):
@@ -126,10 +112,6 @@ class Measurements(Continuous):
         problem: InverseProblem,
         emulator: Any,
         noise_sd: Any = None,
-        noise_length: Any = None,
-        relative_noise: Any = None,
-        shared: Any = None,
-        discrepancy_weights: Any = None,
         errors: Any = None,
         emulator_error: str = "joint",
         **kwargs: Any,
@@ -156,8 +138,7 @@ class Measurements(Continuous):
                 warn_unreachable(study)
             noise_sd = problem.noise_sd
         noise = per_measurement(as_noise(noise_sd, problem), problem)
-        given = {"noise_length": noise_length, "relative_noise": relative_noise, "shared": shared}
-        further = packed(problem, errors, discrepancy_weights=discrepancy_weights, **given)
+        further = packed(problem, errors, {name: kwargs.pop(name, None) for name in NAMES})
         return super().dist([X, noise, further, study], **kwargs)
 
     def support_point(rv: Any, size: Any, X: Any, noise_sd: Any, further: Any) -> Any:
@@ -190,11 +171,9 @@ def _needs_errors(study: Study) -> bool:
 
 @_logprob.register(MeasurementsRV)
 def _measurements_logp(op: MeasurementsRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
-    (y,), (X, noise_sd, further) = values, inputs[2:]
-    study, pointwise = op.study, computing_log_likelihood(op)
-    given = unpacked(study.problem, further)
-    logp = log_density(study, y.ravel(), X, noise_sd.ravel(), given, pointwise)
-    logp = (
-        logp.reshape(measured(study.problem, study.problem.observed).shape) if pointwise else logp
-    )
-    return check_parameters(or_impossible(logp), (noise_sd > 0).all(), msg="noise_sd > 0")
+    problem, given = op.study.problem, op.parameters(*inputs[2:])
+    pointwise = computing_log_likelihood(op)
+    logp = log_density(op.study, values[0].ravel(), given, pointwise)
+    if pointwise:
+        logp = logp.reshape(measured(problem, problem.observed).shape)
+    return check_parameters(or_impossible(logp), (given.noise_sd > 0).all(), msg="noise_sd > 0")

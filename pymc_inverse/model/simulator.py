@@ -14,7 +14,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from .._compat import numba_is_pickling, with_pullback
-from ..emulator.response import Exact, Simulator
+from ..emulator.response import Simulator
+from ..emulator.simulated import Simulated
 
 _HELD: "WeakValueDictionary[str, HeldSimulator]" = WeakValueDictionary()
 
@@ -56,11 +57,11 @@ def _held(key: str) -> HeldSimulator:
 
 @with_pullback
 class SimulatorOp(Op):
-    """A simulator's `moments`, both (B, p). The variance is 0 wherever it gives an answer."""
+    """A simulator's `moments`, both (B, p). The mean is NaN where it gives no answer."""
 
     __props__ = ("response",)
 
-    def __init__(self, response: Exact) -> None:
+    def __init__(self, response: Simulated) -> None:
         self.response = response
 
     def make_node(self, points: Any) -> Apply:
@@ -69,8 +70,10 @@ class SimulatorOp(Op):
         return Apply(self, [points.astype("float64")], outputs)
 
     def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
-        # A diverging NUTS trajectory may pass NaN, which is no fault of the simulator's.
-        outputs[0][0], outputs[1][0] = self.response.moments(np.nan_to_num(inputs[0]))
+        # A diverging NUTS trajectory may pass NaN, which the simulator is spared.
+        mean, variance = self.response.moments(np.nan_to_num(inputs[0]))
+        mean[np.isnan(inputs[0]).any(axis=1)] = np.nan
+        outputs[0][0], outputs[1][0] = mean, variance
 
     def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         if isinstance(cotangents[0].type, DisconnectedType):
@@ -87,7 +90,7 @@ class _Slopes(Op):
 
     __props__ = ("response",)
 
-    def __init__(self, response: Exact) -> None:
+    def __init__(self, response: Simulated) -> None:
         self.response = response
 
     def make_node(self, points: Any) -> Apply:
@@ -96,7 +99,7 @@ class _Slopes(Op):
         return Apply(self, [points], [pt.tensor(dtype="float64", shape=shape)])
 
     def perform(self, node: Apply, inputs: Sequence, outputs: list) -> None:
-        outputs[0][0] = self.response.linearise(np.nan_to_num(inputs[0]))[2]
+        outputs[0][0] = self.response.linearise(np.nan_to_num(inputs[0])).slope
 
     def vector_jacobian(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         raise NotImplementedError("A simulator has no second derivatives.")

@@ -8,30 +8,34 @@ import numpy as np
 
 from .._checks import as_floats, by_name, frozen, positive_number
 from .noise import per_output, per_row
+from .noise_families import NORMAL, Family, Student
 from .prior import NoisePrior
 from .rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseLaw:
+    """What the user stated. `emulator.study.noise` has the mathematics."""
+
     relative: np.ndarray  # (p,): the share of the output that adds to the sd, or its prior median
     relative_prior: NoisePrior | None
-    df: float | None
+    family: Family
     limits: np.ndarray  # (2, n, p): below and above, infinite where there is none
 
     def side(self, observed: np.ndarray) -> np.ndarray:
         """-1 where a value is censored below, 1 where above, and otherwise 0."""
         return 1 * (observed >= self.limits[1]) - (observed <= self.limits[0])
 
-    def standard(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return rng.standard_normal(shape) if self.df is None else rng.standard_t(self.df, shape)
-
     @property
     def options(self) -> list[str]:
         """The arguments that made it."""
-        given = self.relative.any(), self.df, *np.isfinite(self.limits).any(axis=(1, 2))
-        names = "relative_noise", "noise_df", "censored_below", "censored_above"
-        return [name for name, own in zip(names, given, strict=True) if own]
+        given = {
+            "relative_noise": self.relative.any(),
+            self.family.option: True,
+            "censored_below": np.isfinite(self.limits[0]).any(),
+            "censored_above": np.isfinite(self.limits[1]).any(),
+        }
+        return [name for name, is_given in given.items() if name and is_given]
 
 
 def read_law(
@@ -53,8 +57,8 @@ def read_law(
     high = _limits(above, names, rows, "censored_above", np.inf)
     if (low >= high).any():
         raise ValueError("censored_below is not less than censored_above; check both.")
-    df = None if df is None else positive_number(df, "noise_df")
-    return NoiseLaw(share, prior, df, np.array([low, high]))
+    family = NORMAL if df is None else Student(positive_number(df, "noise_df"))
+    return NoiseLaw(share, prior, family, np.array([low, high]))
 
 
 def _limits(given: Any, names: Sequence[str], rows: Rows, name: str, none: float) -> np.ndarray:

@@ -10,10 +10,10 @@ from .._compiled.lanes import LANES, load, splat, total
 from .._compiled.numerics import exp_negative, padded
 from .._compiled.stream import new_stream
 from ..problem.box import box_mass
-from ..sampling.candidates import population, site_log_likelihood
 from ..sampling.proposals.level_sets import N_PIECES, fit_mixture, laplace_mixture
 from ..sampling.proposals.mixture import Mixture, draw, log_density
 from ..sampling.target import Target
+from ..sampling.target.candidates import summed_by_case
 from ..trace.draws import Draws, has_population
 from ..trace.noise import has_other_observations
 from .targets import Targets
@@ -42,14 +42,15 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
             stacklevel=3,
         )
     target = targets(None)
-    means, covs = target.to_unit(draws.m, draws.C)
+    means, covs = target.population.cube.law_to_unit(draws.m, draws.C)
     if not target.q:
         nothing = np.empty((0, target.n_cases, 1))
         return np.array([_likelihood(targets(s), nothing)[:, 0] for s in range(len(means))])
     spread = covs.mean(axis=0) + np.atleast_2d(np.cov(means.T))
-    mixture = fit_mixture(target, means.mean(axis=0), spread, target.sites.noise, N_PIECES, rng)
+    mixture = fit_mixture(target, means.mean(axis=0), spread, N_PIECES, rng)
     # One set of particles serves all draws, unless a draw can put a case's inputs far from them.
-    varies = targets.globals or target.weak or (targets.vary and draws.study.by_segment)
+    varies = targets.globals or target.population.prior.reaches_zero
+    varies = varies or (targets.vary and draws.study.by_segment)
     weigh = (_fresh_particles if varies else _fixed_particles)(targets, mixture, new_stream(rng))
 
     out, effective = np.empty((len(means), target.n_cases)), np.zeros(target.n_cases)
@@ -70,13 +71,8 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
 
 
 def _likelihood(target: Target, particles: np.ndarray) -> np.ndarray:
-    value, leftover = (
-        target.site_log_likelihood(particles, target.sites.noise),
-        target.sites.leftover,
-    )
-    if leftover is None:
-        return value
-    return value + target.by_case(leftover.log_likelihood(np.zeros(target.n_outputs)))[:, None]
+    leftover = np.broadcast_to(target.noise.leftover.log_density(), target.data.n_sites)
+    return target.case_log_likelihood(particles) + target.data.by_case(leftover)[:, None]
 
 
 def _fixed_particles(targets: Targets, mixture: Mixture, stream: np.ndarray) -> Weigh:
@@ -84,18 +80,15 @@ def _fixed_particles(targets: Targets, mixture: Mixture, stream: np.ndarray) -> 
     size = padded(int(np.clip(ALL_PARTICLES // target.n_cases, *N_PARTICLES)))
     particles = draw(mixture, size, stream)
     log_proposal = log_density(mixture, particles) + mixture.log_normaliser + np.log(size)
-    if not targets.vary or target.law is not None:
-        known = _likelihood(target, particles) - log_proposal
-        return lambda s, m, C: (
-            (_likelihood(targets(s), particles) - log_proposal if targets.vary else known)
-            + population(particles, m, C)
-        )
-    moments = target.response.moments(target.points(particles))
+    known = _likelihood(target, particles) - log_proposal
+    at = target.response.moments(target.data.points(particles)) if targets.vary else None
 
     def weigh(s: int, m: np.ndarray, C: np.ndarray) -> np.ndarray:
-        data = target.case, target.observed, targets(s).sites.noise
-        value = site_log_likelihood(particles, *data, *moments)
-        return value - log_proposal + population(particles, m, C)
+        log_weight = known
+        if at is not None:  # only the noise varies
+            by_site = targets(s).noise.log_density_by_site(target.data.observed, at)
+            log_weight = summed_by_case(particles, target.data.case, by_site) - log_proposal
+        return log_weight + target.population.log_density(particles, m, C)
 
     return weigh
 
@@ -109,7 +102,8 @@ def _fresh_particles(targets: Targets, mixture: Mixture, stream: np.ndarray) -> 
         particles = np.concatenate([draw(one, FRESH_PARTICLES, stream) for one in both], axis=2)
         log_proposal = np.logaddexp(*(log_density(one, particles) for one in both))
         log_proposal += mixture.log_normaliser + np.log(FRESH_PARTICLES)
-        return _likelihood(target, particles) + target.population(particles, m, C) - log_proposal
+        log_population = target.population.log_density(particles, m, C)
+        return _likelihood(target, particles) + log_population - log_proposal
 
     return weigh
 
@@ -122,7 +116,7 @@ def _log_sums(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         top, mass, square = -np.inf, splat(0.0), splat(0.0)
         for value in log_weight[g]:
             top = value if value > top else top
-        for at in range(0, log_weight.shape[1], LANES):
+        for at in range(0, log_weight.shape[1] if top > -np.inf else 0, LANES):
             weight = exp_negative(load(log_weight, (g, at)) - top)
             mass, square = mass + weight, square + weight * weight
         log_mass[g] = top + np.log(total(mass))

@@ -1,12 +1,15 @@
 """What new cases would give, and what measuring them would show."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of, make_trace
+from ..emulator.noise import draw_tables, noise_of
+from ..emulator.response import Moments
 from ..trace.draws import Draws, length_draws, posterior_of
 from ..trace.layout import OBSERVED_NAME, dataset, measured, observed_dims
 from ..trace.new_cases import new_cases
@@ -64,12 +67,13 @@ def new_measurements(
 
     All settings share their random numbers, so that quantiles are smooth in them.
     """
-    which, law = rng.integers(len(draws.m), size=size), draws.problem.noise_law
-    y, shape = np.empty((size, *noise_sd.shape)), (size, 1, noise_sd.shape[1])
-    standard = rng.standard_normal(shape) if law is None else law.standard(rng, shape)
-    for s, rows, mean, variance in new_outputs(draws, which, 1, settings, design, rng):
-        variance = variance + noise_sd[rows] ** 2 + (draws.relative_noise * mean) ** 2
-        y[s, rows] = mean[:, 0] + np.sqrt(variance[:, 0]) * standard[s]
+    problem, which = draws.problem, rng.integers(len(draws.m), size=size)
+    family = noise_of(problem, noise_sd**2).family
+    standard = family.draw((size, 1, noise_sd.shape[1]), rng)
+    y = np.empty((size, *noise_sd.shape))
+    for some, rows, mean, variance in new_outputs(draws, which, 1, settings, design, rng):
+        noise = noise_of(problem, noise_sd[rows] ** 2, relative=draws.relative_noise)
+        y[some, rows] = noise.draw(Moments(mean[:, 0], variance[:, 0]), standard[some])
     return y + discrepancy_at(draws, which, settings)
 
 
@@ -105,29 +109,23 @@ def with_replicates(draws: Draws, rng: np.random.Generator) -> Trace:
 
     Keeping each X_i, as `pm.sample_posterior_predictive` does, would only return the data.
     """
-    problem, idata, law = draws.problem, draws.idata, draws.problem.noise_law
+    problem, idata = draws.problem, draws.idata
     n_chains, n_draws = (posterior_of(idata).sizes[dim] for dim in ("chain", "draw"))
     kept = int(np.clip(MAX_REPLICATES // (n_chains * problem.observed.size), 1, n_draws))
     which = (np.arange(n_chains)[:, None] * n_draws + np.arange(kept)).ravel()
     design = None if problem.covariates is None else problem.covariates.design
     points = draws.study.row_points(new_cases(draws, which, len(problem.case_labels), rng, design))
     shape = (which.size, *problem.observed.shape)
-    mean, variance = (
-        v.reshape(shape) for v in draws.study.response.moments(np.concatenate(points))
-    )
-    noise = noise_draws(idata, problem)
-    variance = variance + noise[which % len(noise)] ** 2
-    if law is not None:
-        relative = draws.globals().get("relative_noise", law.relative[None])
-        variance += (relative[which % len(relative), None] * mean) ** 2
-    standard = rng.standard_normal(shape) if law is None else law.standard(rng, shape)
-    if (lengths := length_draws(idata, problem)) is not None:
-        where = problem.measured.row, problem.measured.output
-        for table, s in zip(standard, which, strict=True):
-            table[where] = problem.measured.colour(table[where], lengths[s % lengths.size])
-    y = mean + discrepancy_at(draws, which, problem.settings) + np.sqrt(variance) * standard
-    y = (y if law is None else y.clip(*law.limits)).reshape(n_chains, kept, *shape[1:])
-    group = _predictive_group(draws, measured(problem, y))
+    at = Moments(*(v.reshape(shape) for v in draws.study.response.moments(np.concatenate(points))))
+    noise_sd, lengths = noise_draws(idata, problem), length_draws(idata, problem)
+    noise = noise_of(problem, noise_sd[which % len(noise_sd)] ** 2)
+    if (relative := draws.globals().get("relative_noise")) is not None:
+        noise = replace(noise, relative=relative[which, None])
+    if lengths is not None:
+        lengths = lengths[which % lengths.size]
+    discrepancy = discrepancy_at(draws, which, problem.settings)
+    y = draw_tables(problem, noise, at, discrepancy, lengths, rng)
+    group = _predictive_group(draws, measured(problem, y.reshape(n_chains, kept, *shape[1:])))
     return make_trace(groups_of(idata) | {"posterior_predictive": group})
 
 

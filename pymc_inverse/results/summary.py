@@ -13,6 +13,7 @@ from .._compat import Trace
 from ..diagnostics.digits import estimate_text
 from ..problem import InverseProblem
 from ..problem.scales import column_to_natural, scale_label
+from ..problem.unknowns import KINDS, Unknown, unknowns_of
 from ..trace.draws import draws_of, has_population, own_parameters, posterior_of
 from ..trace.layout import derived
 
@@ -69,35 +70,28 @@ def parameter_draws(idata: Trace, problem: InverseProblem) -> dict[str, np.ndarr
             for k, v in rows.items()
             if "_natural" not in k
         }
-    scales = [problem.scales[k] for k in problem.shared.columns]
-    for draws, name, scale in zip(
-        draws_of(idata, problem, "shared").T, problem.shared_names, scales, strict=True
-    ):
-        rows[f"shared[{scale_label(name, scale)}]"] = draws
-        rows[f"shared[{name}]"] = column_to_natural(draws, scale)
-    law, labels = problem.noise_law, {}
-    if problem.covariates is not None:
-        labels["effect"] = problem.covariates.labels
-    for name, prior in (
-        ("noise_sd", problem.noise_prior),
-        ("relative_noise", law and law.relative_prior),
-    ):
-        if prior is not None and name in posterior:
-            labels[name] = problem.output_names
-    for kind, names in labels.items():
-        rows |= {
-            f"{kind}[{k}]": v for k, v in zip(names, draws_of(idata, problem, kind).T, strict=True)
-        }
-    if problem.noise_length_prior is not None:
-        rows["noise_length"] = draws_of(idata, problem, "noise_length")
-    shown = {
-        "shared",
-        "noise_length",
-        *labels,
-        *(("m", "C", "sd") if has_population(idata, problem) else ()),
-    }
+    shown = {"m", "C", "sd"} if has_population(idata, problem) else set()
+    for name, unknown in unknowns_of(problem).items():
+        # The user's own model may state the noise in another way.
+        if KINDS[name].reported and name in posterior:
+            rows |= _global(name, unknown, draws_of(idata, problem, name), problem)
+            shown.add(name)
     for name in (name for name in own if name not in shown):
         rows |= _entries(name, posterior[name])
+    return rows
+
+
+def _global(
+    name: str, unknown: Unknown, draws: np.ndarray, problem: InverseProblem
+) -> dict[str, np.ndarray]:
+    if not unknown.shape:
+        return {name: draws}
+    rows = {}
+    for k, label in enumerate(unknown.labels):
+        rows[f"{name}[{label}]"] = draws[:, k]
+        if name == "shared":  # in natural units too
+            scale = problem.scales[problem.shared.columns[k]]
+            rows[f"shared[{problem.shared_names[k]}]"] = column_to_natural(draws[:, k], scale)
     return rows
 
 

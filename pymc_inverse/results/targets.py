@@ -5,40 +5,41 @@ from dataclasses import replace
 import numpy as np
 
 from ..emulator.study import Study
-from ..sampling.state import restored
-from ..sampling.target import Target
-from ..trace.draws import Draws, length_draws
+from ..sampling.target import Target, build_target
+from ..trace.draws import NOISE_NAMES, Draws, length_draws
 from ..trace.noise import noise_draws
 
 
 class Targets:
     """Call it with a draw's number, or None for the middle of the posterior.
 
-    The target has been `given` its globals, and its noise needs a `log_noise` of 0.
+    The target that it returns has marginal error, and has been given its globals.
     """
 
     def __init__(self, study: Study, draws: Draws, beside_X: bool = False) -> None:
-        self.target, idata, problem = Target(study), draws.idata, draws.problem
-        lengths = length_draws(idata, problem, beside_X)
-        self.noise = (
-            noise_draws(idata, problem, beside_X),
-            np.zeros(1) if lengths is None else lengths,
-        )
-        self.globals, self.log_noise = draws.globals(beside_X), np.zeros(self.target.n_outputs)
-        self._noise_set = False
+        self.noise_sd = noise_draws(draws.idata, draws.problem, beside_X)
+        self.lengths = length_draws(draws.idata, draws.problem, beside_X)
+        self.globals = draws.globals(beside_X)
+        self.noise_varies = len(self.noise_sd) > 1 or draws.problem.noise_length_prior is not None
+        target = build_target(study)
+        self.target = replace(target, unknowns=target.unknowns.without(*NOISE_NAMES))
+        self.target = self._with_noise(None)
 
     @property
     def vary(self) -> bool:
-        return bool(self.globals) or max(map(len, self.noise)) > 1
+        return bool(self.globals) or self.noise_varies
 
-    def __call__(self, s: int | None) -> Target:
-        def pick(values: np.ndarray) -> np.ndarray:
-            return np.median(values, axis=0) if s is None else values[s % len(values)]
+    def __call__(self, draw: int | None) -> Target:
+        target = self._with_noise(draw) if self.noise_varies else self.target
+        reported = {name: _pick(values, draw) for name, values in self.globals.items()}
+        return target.given(target.unknowns.restored(reported))
 
-        target = self.target
-        if not self._noise_set or max(map(len, self.noise)) > 1:
-            target.set_noise(pick(self.noise[0]), float(pick(self.noise[1])))
-            self._noise_set = True
-        fields = restored(target.problem, {k: pick(v) for k, v in self.globals.items()})
-        state = target.state_of(np.empty(0), None, None, 0 * target.global_precision)
-        return target.given(replace(state, **fields))
+    def _with_noise(self, draw: int | None) -> Target:
+        length = None if self.lengths is None else float(_pick(self.lengths, draw))
+        table = self.target.data.table
+        table = table._replace(noise_sd=_pick(self.noise_sd, draw), noise_length=length)
+        return self.target.with_table(table)
+
+
+def _pick(values: np.ndarray, draw: int | None) -> np.ndarray:
+    return np.median(values, axis=0) if draw is None else values[draw % len(values)]

@@ -1,8 +1,9 @@
 """Several chains, run for as long as they need, and their trace."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from .._checks import Seed
 from .._compat import Trace, make_trace
-from ..emulator.response import Exact
 from ..emulator.study import Study
+from ..problem import InverseProblem
 from ..trace.layout import (
     DIMS,
     JOINT_LEFT_OUT,
@@ -25,35 +26,49 @@ from ..trace.layout import (
     observed_dims,
 )
 from .chain import Chain
-from .likelihood.curve_rank import curves_left_out_at
-from .likelihood.low_rank import left_out_at
+from .joint.reduction import JointError
 from .moves import acceptances
 from .settings import Settings
 from .start import dispersed_state, state_around
-from .state import reported
 from .stopping import MONITORED, Convergence, convergence_of, stacked
-from .target import State, Target
+from .target import State, build_target
 from .tuning.setup import Tuning, use_paper_moves
 from .tuning.tuner import DRAW_BUDGET
 from .tuning.window import longest_time
 
 # The bytes of X beyond which it is thinned by default.
 X_MEMORY = 2**28
-# The work, in the units of `Move.cost`, that a chain may spend before convergence is checked.
-FIRST_BUDGET = 1_000_000
+# The work that a chain may spend before convergence is first checked, in batches of draws.
+FIRST_BUDGET, BATCH, MOST_BATCHES = 400_000, 250, 4
+# The ESS that further draws aim at, and the least and the most that they multiply the draws by.
+AIMED_ESS, LEAST_GROWTH, MOST_GROWTH = 500, 1.4, 3
 # A lower cap than this is taken as a wish for a short run, which thinning would lengthen.
 THIN_FROM = 1000
+# Chains whose own autocorrelation time is below this, in draws, gain nothing from thinning.
+MIXES_WELL = 8
+# The work of a compiled call from which threads gain more than they wait for the interpreter.
 LONG_CALL = 50
+PAPER_TUNING = 1000  # draws
 TICK = 10  # draws per advance of the progress bar
 
 
-def _suits_threads(chain: Chain) -> bool:
-    """Whether compiled calls last long enough to outweigh the wait for the interpreter's lock."""
-    if isinstance(chain.target.response, Exact):
-        return False  # a user's function need not be safe in threads
-    return chain.cost > LONG_CALL * len(chain.target.problem.parts) * sum(
-        move.share * move.calls() for move in chain.moves
-    )
+@dataclass
+class History:
+    """One chain's draws so far."""
+
+    parameters: list[dict[str, np.ndarray]] = field(default_factory=list)
+    statistics: list[dict[str, float]] = field(default_factory=list)
+    x: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, chain: Chain, keep_x: bool) -> None:
+        state = chain.state
+        self.parameters.append({"m": state.m, "C": state.C} | chain.target.reported(state.values))
+        self.statistics.append(acceptances(chain.take_rates()))
+        if keep_x:
+            self.x.append(state.x)
+
+    def halve(self) -> None:
+        del self.parameters[1::2], self.statistics[1::2], self.x[1::2]
 
 
 class Run:
@@ -70,16 +85,22 @@ class Run:
         start: list | None = None,
         budget: float = np.inf,
     ) -> None:
-        self.budget = budget
-        self.problem, self.target = study.problem, Target(study)
-        self.left_out_at = curves_left_out_at if study.by_segment else left_out_at
-        self.rngs, self.start = np.random.default_rng(random_seed).spawn(settings.chains), start
-        self.settings, self.stride = settings, 1 if settings.thin_X is None else settings.thin_X
+        self.problem, self.settings, self.start, self.budget = (
+            study.problem,
+            settings,
+            start,
+            budget,
+        )
+        self.target = build_target(study)
+        self.joint = JointError(study) if study.couples_sites else None
+        self.rngs = np.random.default_rng(random_seed).spawn(settings.chains)
         self.chains: list[Chain] = []
-        self.n_draws = 0
-        self.theta: list[list[dict]] = [[] for _ in self.rngs]
-        self.stats: list[list[dict]] = [[] for _ in self.rngs]
-        self.x: list[list[np.ndarray]] = [[] for _ in self.rngs]
+        self.histories = [History() for _ in self.rngs]
+        self.stride = 1 if settings.thin_X is None else settings.thin_X  # of X; 0 leaves it out
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.histories[0].parameters)
 
     def converge(self, progress: Progress | None = None) -> tuple[Trace, Convergence]:
         progress = progress or Progress(disable=True)
@@ -89,11 +110,10 @@ class Run:
             self.tune()
             draws = min(self.settings.draws or self._first_draws(), self.settings.max_draws)
             while True:
-                total = draws * len(self.chains)
-                done = self.n_draws * len(self.chains)
+                total, done = draws * len(self.chains), self.n_draws * len(self.chains)
                 progress.update(task, description="Sampling", total=total, completed=done)
-                self._extend(draws, lambda: progress.advance(task, TICK))
-                convergence = convergence_of(self._monitored())
+                self.extend(draws, lambda: progress.advance(task, TICK))
+                convergence = convergence_of(self.monitored())
                 if not convergence.converged:
                     draws = self._next_draws(convergence)
                 if draws == self.n_draws:
@@ -104,124 +124,118 @@ class Run:
         self.chains = [Chain(self.target, self._start(k), rng) for k, rng in enumerate(self.rngs)]
         most = self.settings.tune
         if self.settings.proposal == "paper":
-            use_paper_moves(self.chains)
-            sweeps = 1000 * (self.settings.sweeps or 1) if most is None else most
+            use_paper_moves(self.chains, self.problem, self.joint)
+            sweeps = PAPER_TUNING * (self.settings.sweeps or 1) if most is None else most
             for chain in self.chains if sweeps else []:
                 chain.advance(sweeps)
         else:
-            Tuning(self.chains, budget=self.budget).finish(most)
+            Tuning(self.chains, self.joint, self.budget).finish(most)
         self.target = self.chains[0].target
         for chain in self.chains:
             chain.take_rates()
+
+    def extend(self, draws: int, tick: Callable[[], None] = lambda: None) -> None:
+        """Draw until each chain has this many."""
+        size = 8 * len(self.chains) * self.chains[0].state.x.size
+        while self.settings.thin_X is None and size * draws > X_MEMORY * self.stride:
+            self.stride *= 2
+            for history in self.histories:
+                del history.x[1::2]
+        stop = threading.Event()
+
+        def fill(chain: Chain, history: History) -> None:
+            for draw in range(len(history.parameters), draws):
+                if stop.is_set():
+                    return
+                chain.advance(self.settings.sweeps)
+                history.add(chain, keep_x=self.stride > 0 and draw % self.stride == 0)
+                if draw % TICK == TICK - 1:
+                    tick()
+
+        pairs, cores = zip(self.chains, self.histories, strict=True), self.settings.cores
+        if cores == 1 or not _suits_threads(self.chains[0], self.problem):
+            for pair in pairs:
+                fill(*pair)
+            return
+        with ThreadPoolExecutor(cores or cpu_count()) as pool:
+            try:
+                for done in as_completed(pool.submit(fill, *pair) for pair in pairs):
+                    done.result()
+            finally:  # after an error or Ctrl-C, the other threads must not run on
+                stop.set()
+
+    def monitored(self) -> dict[str, np.ndarray]:
+        values = self._parameters()
+        values["sd"] = np.sqrt(np.einsum("...kk->...k", values["C"]))
+        return {name: values[name] for name in MONITORED if name in values}
+
+    def trace(self) -> Trace:
+        problem, values, groups = self.problem, self._parameters(), {}
+        if self.stride:
+            cube, X = self.target.population.cube, np.array([own.x for own in self.histories])
+            X *= cube.width  # in place, as it may be large
+            X += cube.origin
+            kept = {name: array[:, :: self.stride] for name, array in values.items()} | {"X": X}
+            group = "posterior" if self.stride == 1 else THINNED
+            groups[group] = dataset(problem, kept | derived(problem, kept), DIMS)
+        if self.stride != 1:
+            groups["posterior"] = dataset(problem, values | derived(problem, values), DIMS)
+
+        statistics = _by_name([history.statistics for history in self.histories])
+        groups["sample_stats"] = dataset(problem, statistics, dict.fromkeys(statistics, ()))
+        if self.joint is not None and not self.target.error.couples_cases:
+            found = self.joint.judged(self.target, [chain.state for chain in self.chains])
+            groups["sample_stats"].attrs |= {JOINT_RANK: found.rank, JOINT_LEFT_OUT: found.left_out}
+        observed = {"y": measured(problem, problem.observed)}
+        groups["observed_data"] = dataset(problem, observed, {"y": observed_dims(problem)})
+        return make_trace(groups)
 
     def _start(self, index: int) -> State:
         target, rng = self.target, self.rngs[index]
         if self.start is None:
             return dispersed_state(target, rng)
         m, C = map(np.array, self.start[index % len(self.start)])
-        m, C = target.to_unit(m, C.reshape(target.q, target.q))
-        return state_around(target, m, C, np.zeros(target.n_outputs), rng)
+        m, C = target.population.cube.law_to_unit(m, C.reshape(target.q, target.q))
+        return state_around(target, m, C, rng)
 
     def _first_draws(self) -> int:
         chain = self.chains[0]
-        cost = (self.settings.sweeps or chain.sweeps) * max(chain.cost, 1)
-        return 250 * int(np.clip(FIRST_BUDGET / cost / 250, 1, 4))
+        work = (self.settings.sweeps or chain.sweeps) * chain.cost().work
+        return BATCH * int(np.clip(FIRST_BUDGET / work / BATCH, 1, MOST_BATCHES))
 
     def _next_draws(self, convergence: Convergence) -> int:
         least, most = self.settings.draws or 0, self.settings.max_draws
-        growth = np.clip(np.nan_to_num(500 / convergence.ess_bulk, nan=3), 1.4, 3)
+        wanted = np.nan_to_num(AIMED_ESS / convergence.ess_bulk, nan=MOST_GROWTH)
+        growth = np.clip(wanted, LEAST_GROWTH, MOST_GROWTH)
         if self.n_draws * growth > most >= max(THIN_FROM, least + 1):
             self._thin()
         return min(max(int(self.n_draws * growth) + 1, least), most)
 
     def _thin(self) -> None:
         """Make room under the cap by doubling the sweeps per draw, if tuning chose too few."""
-        chain, values = self.chains[0], self._monitored()
-        cost = 2 * chain.sweeps * chain.cost
-        if self.settings.sweeps or self.settings.proposal == "paper" or cost > DRAW_BUDGET:
+        lead, values = self.chains[0], self.monitored()
+        too_costly = 2 * lead.sweeps * lead.cost().work > DRAW_BUDGET
+        if self.settings.sweeps or self.settings.proposal == "paper" or too_costly:
             return
         series = stacked(values | {"sd": np.log(values["sd"])}).swapaxes(0, 1)
-        if longest_time(series - series.mean(axis=0)) < 8:
-            return  # each chain mixes well, and they disagree
-        for chain in self.chains:
+        if longest_time(series - series.mean(axis=0)) < MIXES_WELL:
+            return  # they disagree
+        for chain, history in zip(self.chains, self.histories, strict=True):
             chain.sweeps *= 2
-        for index in range(len(self.chains)):
-            del self.theta[index][1::2], self.stats[index][1::2], self.x[index][1::2]
-        self.n_draws = len(self.theta[0])
-
-    def _extend(self, draws: int, tick: Callable[[], None]) -> None:
-        size = 8 * len(self.chains) * self.chains[0].state.x.size
-        while self.settings.thin_X is None and size * draws > X_MEMORY * self.stride:
-            self.stride, self.x = 2 * self.stride, [kept[::2] for kept in self.x]
-        stop = threading.Event()
-
-        def fill(index: int) -> None:
-            chain = self.chains[index]
-            for draw in range(self.n_draws, draws):
-                if stop.is_set():
-                    return
-                chain.advance(self.settings.sweeps)
-                state = chain.state
-                self.theta[index].append(self._record(chain))
-                self.stats[index].append(acceptances(chain.take_rates()))
-                if self.stride and draw % self.stride == 0:
-                    self.x[index].append(state.x)
-                if draw % TICK == TICK - 1:
-                    tick()
-
-        cores = self.settings.cores or cpu_count()
-        if cores > 1 and _suits_threads(self.chains[0]):
-            with ThreadPoolExecutor(cores) as pool:
-                try:
-                    for done in as_completed(pool.submit(fill, k) for k in range(len(self.chains))):
-                        done.result()
-                finally:  # after an error or Ctrl-C, the other threads must not run on
-                    stop.set()
-        else:
-            for index in range(len(self.chains)):
-                fill(index)
-        self.n_draws = draws
-
-    def _record(self, chain: Chain) -> dict[str, Any]:
-        values = {"m": chain.state.m, "C": chain.state.C} | reported(self.problem, chain.state)
-        if self.problem.noise_length_prior is not None:
-            return values | {"noise_length": chain.target.length}
-        return values
+            history.halve()
 
     def _parameters(self) -> dict[str, np.ndarray]:
-        values = {
-            name: np.array([[draw[name] for draw in chain] for chain in self.theta])
-            for name in self.theta[0][0]
-        }
-        values["m"], values["C"] = self.target.from_unit(values["m"], values["C"])
+        values = _by_name([history.parameters for history in self.histories])
+        cube = self.target.population.cube
+        values["m"], values["C"] = cube.law_from_unit(values["m"], values["C"])
         return values
 
-    def _monitored(self) -> dict[str, np.ndarray]:
-        values = self._parameters()
-        values["sd"] = np.sqrt(np.einsum("...kk->...k", values["C"]))
-        return {name: values[name] for name in MONITORED if name in values}
 
-    def trace(self) -> Trace:
-        problem, values = self.problem, self._parameters()
-        groups = {}
-        if self.stride:
-            X = np.array(self.x)
-            X *= self.target.unit
-            X += self.target.origin
-            kept = {name: array[:, :: self.stride] for name, array in values.items()} | {"X": X}
-            kept |= derived(problem, kept)
-            groups["posterior" if self.stride == 1 else THINNED] = dataset(problem, kept, DIMS)
-        if self.stride != 1:
-            values |= derived(problem, values)
-            groups["posterior"] = dataset(problem, values, DIMS)
-        stats = {
-            name: np.array([[draw[name] for draw in chain] for chain in self.stats])
-            for name in self.stats[0][0]
-        }
-        groups["sample_stats"] = dataset(problem, stats, dict.fromkeys(stats, ()))
-        if self.target.joint and not self.target.dense:
-            left_out = self.left_out_at(self.target, [chain.state for chain in self.chains])
-            groups["sample_stats"].attrs |= {JOINT_RANK: self.target.rank, JOINT_LEFT_OUT: left_out}
-        observed = {"y": measured(problem, problem.observed)}
-        groups["observed_data"] = dataset(problem, observed, {"y": observed_dims(problem)})
-        return make_trace(groups)
+def _by_name(chains: Sequence[Sequence[Mapping[str, Any]]]) -> dict[str, np.ndarray]:
+    """From each chain's draws to arrays (chain, draw, ...)."""
+    return {k: np.array([[draw[k] for draw in chain] for chain in chains]) for k in chains[0][0]}
+
+
+def _suits_threads(chain: Chain, problem: InverseProblem) -> bool:
+    work, calls = chain.cost()
+    return chain.target.response.thread_safe and work > LONG_CALL * len(problem.parts) * calls

@@ -5,81 +5,93 @@ from dataclasses import replace
 import numpy as np
 
 from .._compiled.stream import new_stream
-from .candidates import take
-from .likelihood.exact import gradient
-from .proposals.level_sets import fit_mixture
-from .proposals.mass import Mass
+from .proposals.level_sets import INSIDE, fit_mixture
+from .proposals.mass import Curvature
 from .proposals.mixture import draw, log_density
-from .target import State, Target
+from .target import Part, State, Target
+from .target.candidates import put_first, take
+from .target.conjugate import Collapsed
 
 N_DESCENTS, N_HALVINGS = 25, 8
+# A descent ends with a step that gains less than this in the log-density.
+SMALL_GAIN = 0.1
+# In widths of the box: the widest population to start from, and the sd that widens its mixtures.
+WIDEST, WIDENING = 0.4, 0.1
+# Where a simulator gives no answer: the draws of the globals, and for each the inputs to try.
+N_ATTEMPTS, N_TRIES = 50, 256
 
 
 def dispersed_state(target: Target, rng: np.random.Generator) -> State:
     """A start spread more widely than the posterior: a draw of the prior, held within the box."""
-    if target.prior.a:
-        m, C = target.prior.draw(np.empty((0, target.q)), new_stream(rng))
-    else:
-        m, C = rng.uniform(0.25, 0.75, target.q), np.diag(rng.uniform(0.05, 0.25, target.q) ** 2)
+    m, C = target.population.prior.dispersed(rng)
     m = np.where((m > 0.05) & (m < 0.95), m, rng.uniform(0.1, 0.9, target.q))
-    C = C * np.outer(*2 * [np.minimum(1, 0.4 / np.sqrt(np.diag(C)))])
-    log_sd = np.zeros(1) if target.noise_log_sd is None else target.noise_log_sd
-    log_noise = log_sd * rng.standard_normal(target.n_outputs)
-    return state_around(target, m, C, log_noise, rng)
+    shrink = np.minimum(1, WIDEST / np.sqrt(np.diag(C)))
+    return state_around(target, m, C * np.outer(shrink, shrink), rng, Part.GLOBALS)
 
 
 def state_around(
-    target: Target, m: np.ndarray, C: np.ndarray, log_noise: np.ndarray, rng: np.random.Generator
+    target: Target,
+    m: np.ndarray,
+    C: np.ndarray,
+    rng: np.random.Generator,
+    dispersed: Part = Part.OTHER,
 ) -> State:
     """A state with this (m, C), and inputs and globals that roughly explain the observations."""
-    state = target.state_of(np.zeros((target.n_cases, target.q)), m, C, 0 * target.global_precision)
-    state = replace(state, log_noise=log_noise, shared=rng.normal(0, 0.5, target.n_shared))
-    state = _with_inputs(target, state, rng)
-    if target.n_shared or target.n_functions:
+    unknowns, sd = target.unknowns, np.zeros(target.unknowns.size)
+    for name, row in unknowns.rows.items():
+        sd[unknowns.spans[name]] = row.start_sd * (row.part in dispersed)
+    middle = np.full((target.n_cases, target.q), 0.5)
+    for attempt in range(N_ATTEMPTS):
+        values = (1 + 2 * attempt / N_ATTEMPTS) * sd * rng.standard_normal(sd.size)
+        state = _with_inputs(target, State(middle, m, C, values), rng)
+        if target.given(values).log_likelihood(state.x) > -np.inf:
+            break
+    else:
+        raise FloatingPointError(
+            "No start was found at which the simulator is finite for every case; narrow the "
+            "bounds to where it is."
+        )
+    if unknowns.parts & (Part.WEIGHTS | Part.OTHER):
         state = _with_inputs(target, _descend(target, state), rng)
     return state
 
 
 def _with_inputs(target: Target, state: State, rng: np.random.Generator) -> State:
+    """By importance resampling from each case's mixture."""
     if not target.q:
         return state
-    target, m, C = target.given(state), state.m, state.C
-    noise = target.noise_variance(state.log_noise)
-    mixture = fit_mixture(target, m, C + 0.01 * np.eye(target.q), noise, 4, rng)
-    drawn = np.clip(draw(mixture, 8, new_stream(rng)), 1e-6, 1 - 1e-6)
-    centres = np.clip(mixture.centre.transpose(2, 0, 1), 1e-6, 1 - 1e-6)
-    x = np.ascontiguousarray(np.concatenate([drawn, centres], axis=2))
-    score = target.site_log_likelihood(x, noise) + target.population(x, m, C)
-    best = (score - log_density(mixture, x) + rng.gumbel(size=score.shape)).argmax(axis=1)
-    return replace(state, x=take(x, best))
+    given, m, C = target.given(state.values), state.m, state.C
+    mixture = fit_mixture(given, m, C + WIDENING**2 * np.eye(target.q), 4, rng)
+    drawn, centres = draw(mixture, 8, new_stream(rng)), mixture.centre.transpose(2, 0, 1)
+    x = np.concatenate([drawn, centres], axis=2).clip(INSIDE, 1 - INSIDE).copy()
+    fit = given.case_log_likelihood(x)
+    if np.isneginf(fit).all(axis=1).any():
+        anywhere = put_first(state.x, rng.random((target.q, target.n_cases, N_TRIES)))
+        x = np.concatenate([x, anywhere], axis=2)
+        fit = given.case_log_likelihood(x)
+    score = fit + given.population.log_density(x, m, C) - log_density(mixture, x)
+    return replace(state, x=take(x, (score + rng.gumbel(size=score.shape)).argmax(axis=1)))
 
 
 def _descend(target: Target, state: State) -> State:
-    """Gauss-Newton steps in the inputs, the shared inputs and the weights, all together."""
-    precision, stiffness = np.linalg.inv(state.C), target.global_precision.copy()
-    moves = np.ones(stiffness.size, dtype=bool)
-    moves[: target.n_free_noise + state.log_relative.size] = False
-    moves[stiffness.size - state.effects.size :] = False
-
-    def judge(x: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, d_points, d_globals = gradient(target, x, values)
-        gaps = x - target.prior.given(x).mu
-        value -= ((gaps @ precision * gaps).sum() + stiffness @ values**2) / 2
-        on_inputs = target.by_case(d_points[:, : target.q]) - gaps @ precision
-        return value, on_inputs, moves * (d_globals - stiffness * values)
-
-    x, values = state.x, target.globals_of(state)
-    now = judge(x, values)
+    """Gauss-Newton steps in the inputs and in the globals that move the mean, all together."""
+    prior, precision = target.population.prior.niw, np.linalg.inv(state.C)
+    law, moving = Collapsed.given(prior, state.C), np.zeros(state.values.size)
+    moving[target.unknowns.positions(Part.WEIGHTS | Part.OTHER)] = 1
+    now = target.gradient(state.x, state.values, law)
     for _ in range(N_DESCENTS):
-        step, shift = Mass.of(target, [state], precision).solve(*now[1:])
+        mass = Curvature(target, [state]).mass(precision)
+        step, shift = mass.solve(now.inputs, moving * now.values)
         for length in 0.5 ** np.arange(N_HALVINGS) / max(np.abs(shift).max(), 1):
-            trial = np.clip(x + length * step, 1e-6, 1 - 1e-6), values + length * moves * shift
-            if (then := judge(*trial))[0] > now[0]:
+            x = np.clip(state.x + length * step, INSIDE, 1 - INSIDE)
+            values = state.values + length * moving * shift
+            then = target.gradient(x, values, law)
+            if then.value > now.value:
                 break
         else:
             break
-        (x, values), gain, now = trial, then[0] - now[0], then
-        state = target.state_of(x, np.clip(target.prior.given(x).mu, 0.02, 0.98), state.C, values)
-        if gain < 0.1:
+        state = State(x, np.clip(prior.given(x).mu, 0.02, 0.98), state.C, values)
+        if then.value - now.value < SMALL_GAIN:
             break
+        now = then
     return state

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._compat import bulk_ess, rhat
+from ..problem.unknowns import KINDS
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-MONITORED = ("m", "sd", "shared", "effect", "noise_sd", "relative_noise", "noise_length")
+MONITORED = ("m", "sd", *(name for name, kind in KINDS.items() if kind.reported))
 
 
 class ConvergenceWarning(UserWarning):

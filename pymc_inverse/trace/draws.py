@@ -9,14 +9,18 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of
-from ..emulator.sites import Sites, Source, discrepancy_columns, sources_of
+from ..emulator.response import Source
+from ..emulator.sites import Sites, Table, discrepancy_columns
 from ..emulator.study import Study
 from ..problem import InverseProblem
+from ..problem.unknowns import unknowns_of
 from .layout import OWN_MODEL, THINNED
 from .noise import noise_draws
 
 # An entry whose draws span fewer units in their last place than this differs only by rounding.
 ROUNDING_UNITS = 16
+# The global unknowns that a trace may hold in other forms: see `noise_draws` and `length_draws`.
+NOISE_NAMES = ("noise_sd", "noise_length")
 
 
 def posterior_of(idata: Trace) -> xr.Dataset:
@@ -131,15 +135,8 @@ def moving_entries(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def global_names(problem: InverseProblem) -> list[str]:
-    """The variables that a problem's `extensions` add to its trace."""
-    law = problem.noise_law
-    given = {
-        "shared": problem.shared_names,
-        "effect": problem.covariates,
-        "discrepancy_weights": problem.discrepancy,
-        "relative_noise": law and law.relative_prior,
-    }
-    return [name for name, value in given.items() if value]
+    """The problem's global unknowns, apart from the `NOISE_NAMES`."""
+    return [name for name in unknowns_of(problem) if name not in NOISE_NAMES]
 
 
 def evenly(size: int, most: int) -> np.ndarray:
@@ -253,13 +250,14 @@ class Draws:
     @cached_property
     def sites(self) -> Sites:
         """Less the mean discrepancy, and with normal noise of the typical size."""
-        return self.study.sites(
-            self.problem.observed - self.discrepancy, self.noise_sd, self.noise_length
-        )
+        observed = self.problem.observed - self.discrepancy
+        return self.study.sites(Table(observed, self.noise_sd, self.noise_length))
 
     @cached_property
     def sources(self) -> list[Source]:
-        return sources_of(self.sites.response, self.sites.rows.size)
+        """The error of each experiment's emulator."""
+        response, n_sites = self.sites.response, self.sites.rows.size
+        return [response.source(e, n_sites) for e in range(len(self.study.emulators))]
 
     def some_inputs(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """From 1 to `size` draws of `inputs`."""

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..problem import InverseProblem
 from ..problem.scales import column_to_natural, natural_summaries
+from ..problem.unknowns import KINDS
 
 # The group that holds X, with the matching draws of the rest, when X is thinned.
 THINNED = "posterior_thinned"
@@ -25,17 +26,12 @@ DIMS = {
     "sd": ("input",),
     "corr": ("input", "input_bis"),
     "X": ("case", "input"),
-    "noise_sd": ("output",),
-    "noise_length": (),
-    "relative_noise": ("output",),
-    "shared": ("shared_input",),
     "shared_natural": ("shared_input",),
-    "effect": ("covariate",),
-    "discrepancy_weights": ("output", "function"),
     "median_natural": ("input",),
     "mean_natural": ("input",),
     "sd_natural": ("input",),
     "X_natural": ("case", "input"),
+    **{name: kind.dims for name, kind in KINDS.items()},
 }
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.diagnostics.checks.model import verdicts
+from tests.plots.drawn import assert_drawn
 from tests.support import (
     GRID,
     QUICK,
@@ -55,7 +56,7 @@ def test_predictions_plots_and_the_table_of_runs(result):
         result.predict(along=[2])
     assert len(pmi.plots.fit(result)[1, 0].lines) == 8
     for plot in ("design", "criterion", "leave_one_out", "posterior", "population", "progress"):
-        assert np.size(getattr(pmi.plots, plot)(result))
+        assert_drawn(plot, result)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 

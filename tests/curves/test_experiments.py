@@ -8,6 +8,7 @@ import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.sampling.run import Run
+from tests.plots.drawn import assert_drawn
 from tests.support import DATA, QUICK, SHORT_CHAINS, assert_same_posterior
 
 pytestmark = pytest.mark.any_stack
@@ -51,9 +52,9 @@ def test_the_posterior_and_where_the_runs_go():
         result.predict()
     proposed = pmi.propose(result.idata, problem, result.emulator, n_points=3, random_seed=0)
     assert list(proposed) == ["a", "b", "experiment"]
-    for plot in (pmi.plots.design, pmi.plots.criterion, pmi.plots.leave_one_out):
-        assert np.size(plot(result, experiment="hard"))
-    assert np.size(pmi.plots.fit(result))
+    for plot in ("design", "criterion", "leave_one_out"):
+        assert_drawn(plot, result, experiment="hard")
+    assert_drawn("fit", result)
 
 
 @short_chains

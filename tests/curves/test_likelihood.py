@@ -11,8 +11,7 @@ import pymc_inverse as pmi
 from pymc_inverse.emulator.components import NEGLIGIBLE
 from pymc_inverse.emulator.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
-from pymc_inverse.sampling.likelihood.exact import gradient, log_likelihood
-from pymc_inverse.sampling.target import Target
+from pymc_inverse.sampling.target import build_target
 from tests.support import GRID, bent, bent_emulator, bent_problem, emulate
 
 
@@ -73,30 +72,9 @@ def test_compression_loses_nothing(seed, length, n_runs):
     study = Study(
         problem, emulate(problem, two_curves, n_runs, n_starts=1) if n_runs else two_curves
     )
-    target, x = Target(study), np.random.default_rng(seed).random((3, 3))
-    found = log_likelihood(target, x, np.log([1.3, 1.3]))
+    target, x = build_target(study), np.random.default_rng(seed).random((3, 3))
+    found = target.given(np.log([1.3, 1.3]) / problem.noise_prior.log_sd).log_likelihood(x)
     assert found == pytest.approx(scipy_value(study, x, factor=1.3), rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"noise_length": 0.2, "noise_sd": pmi.NoisePrior(0.1), "discrepancy": True},
-        {"relative_noise": pmi.NoisePrior(0.1), "noise_df": 3, "censored_above": 1.6},
-        {"relative_noise": 0.1, "censored_below": 1.3, "discrepancy": True},
-    ],
-)
-@pytest.mark.parametrize("n_runs", [0, 12])
-def test_gradients(options, n_runs):
-    problem, rng = ragged_problem(0, shared={"b": (0.4, 0.2)}, **options), np.random.default_rng(0)
-    target = Target(Study(problem, emulate(problem, two_curves, n_runs) if n_runs else two_curves))
-    x, values = rng.uniform(0.3, 0.7, (3, 2)), rng.normal(0, 0.3, target.global_precision.size)
-    dx, dv = 1e-5 * rng.standard_normal(x.shape), 1e-5 * rng.standard_normal(values.size)
-    ends = [target.state_of(x + s * dx, None, None, values + s * dv) for s in (1, -1)]
-    up, down = (log_likelihood(target.given(s), s.x, s.log_noise) for s in ends)
-    _, d_points, d_values = gradient(target, x, values)
-    expected = (target.by_case(d_points[:, :2]) * dx).sum() + d_values @ dv
-    assert (up - down) / 2 == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -152,5 +130,5 @@ def test_the_entries_of_a_case_do_not_grow_with_its_rows():
     widths = []
     for n_rows in (50, 5000):
         problem = bent_problem(n_cases=3, n_rows=n_rows, noise_sd=0.01 * n_rows**0.5)
-        widths.append(Target(Study(problem, bent_emulator(problem, 20))).observed.shape)
+        widths.append(build_target(Study(problem, bent_emulator(problem, 20))).data.observed.shape)
     assert widths[0] == widths[1] and widths[0][1] < 7

@@ -15,7 +15,6 @@ from scipy.integrate import solve_ivp
 
 import pymc_inverse as pmi
 from pymc_inverse._tables.curves import read_curve, read_curves
-from pymc_inverse.emulator import response
 from pymc_inverse.emulator.study import Study
 from tests.support import QUICK, SHORT_CHAINS
 
@@ -312,9 +311,6 @@ def test_an_emulator_knows_where_its_runs_ended():
 
 @pytest.mark.parametrize("labelled", [False, True])
 def test_the_true_simulator_gives_one_posterior(labelled):
-    if labelled and not hasattr(response, "read_curves"):
-        pytest.skip("not wired yet")  # skipif
-
     def late(x, d):
         return xr.DataArray(line(x, LATE), {"time": LATE}, ("run", "time"))
 

@@ -105,7 +105,8 @@ def test_slopes_also_with_a_draw_of_the_error(emulator):
     points, weights = FRESH[:4], np.random.default_rng(1).normal(size=(2, 3))
     basis = ErrorBasis.of(emulator.predictor_, FRESH[4:7])
     mean, cov = emulator.predict(points, return_cov=True)
-    columns, drawn = basis.columns_at(points), basis.given(weights)
+    columns = basis.columns_at(points)
+    drawn = Emulated(emulator.predictor_).given_error({0: basis.given(weights[:, None])}).predictor
     rest = covariance(basis.extended, points, points)
     np.testing.assert_allclose(rest + columns.mT @ columns, cov.T, atol=1e-6 * cov.max())
     shifted = mean + np.einsum("prb,pr->bp", columns, weights)

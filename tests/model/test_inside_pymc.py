@@ -52,7 +52,7 @@ def test_steps_follow_the_models_data():
         steps[1].step(model.initial_point())
     assert not np.allclose(before["m"], expected["m"])
     np.testing.assert_allclose(after["m"], expected["m"], rtol=1e-6)
-    assert steps[1].binding.target.prior.a == pytest.approx(7)
+    assert steps[1].binding.target.population.prior.niw.a == pytest.approx(7)
 
 
 def test_a_may_be_sampled():
@@ -62,7 +62,7 @@ def test_a_may_be_sampled():
         step = pmi.ConjugateStep()
     assert chosen_steps(model) == OURS | {"NUTS": 1}
     step.step(model.initial_point() | {"a_log__": np.log(np.array(5.0))})
-    assert step.binding.target.prior.a == pytest.approx(5)
+    assert step.binding.target.population.prior.niw.a == pytest.approx(5)
 
 
 def test_steps_honour_terms_added_after_they_were_made():

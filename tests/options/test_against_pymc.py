@@ -9,6 +9,7 @@ from scipy import stats
 
 import pymc_inverse as pmi
 from pymc_inverse.model.conjugacy import INTERPRETED
+from tests.plots.drawn import assert_drawn
 from tests.support import assert_same_posterior, emulate
 
 OPTIONS = {"random_seed": 0, "progressbar": False}
@@ -121,18 +122,24 @@ def test_what_a_result_offers(together):
     assert gap == pytest.approx(
         table.loc["effect[level: sex = m]", "mean"] * np.exp(-0.08), abs=0.03
     )
-    assert (predict() - predict(discrepancy=False)).std("case").max() < 1e-9 < predict().std()
+    added = predict() - predict(discrepancy=False)
+    weights = together.idata.posterior["discrepancy_weights"].to_numpy()[:, :, 0]
+    expected = weights @ TOGETHER.discrepancy.columns(np.array([[0.1, 0]]))[0, 0]
+    assert added.std("case").max() < 1e-9
+    assert added.std().item() == pytest.approx(expected.std(), rel=0.2)
+    assert added.mean().item() == pytest.approx(expected.mean(), abs=0.3 * expected.std())
     assert together.draw_inputs(50, covariates={"age": 0.5})["rate"].std() > 0
     assert together.idata.posterior_predictive["y"].min() == 1.2
     with pytest.raises(ValueError, match=r"'sex' has 'x'; pass one of \['f', 'm'\]"):
         predict(covariates={"sex": "x"})
     for plot in ("fit", "design", "criterion", "leave_one_out", "posterior", "population"):
-        assert np.size(getattr(pmi.plots, plot)(together))
+        assert_drawn(plot, together)
     for criterion in ("ecd", "wimse"):
         point = pmi.propose(
             together.idata, TOGETHER, together.emulator, criterion=criterion, random_seed=0
         )
-        assert abs(point[0, 1] - 0.8) < 0.71
+        # The shared rate is known to a small part of its box, and a useful run is made near it.
+        assert abs(point[0, 1] - table.loc["shared[rate]", "mean"]) < 0.3
     with pmi.build_model(TOGETHER, together.emulator) as model:
         assert pm.sample_prior_predictive(2).prior_predictive["y"].min() >= 1.2
         assert np.isfinite(model.compile_dlogp(mode=INTERPRETED)(model.initial_point())).all()
@@ -184,7 +191,8 @@ def test_classical_calibration_against_quadrature(curve):
     np.testing.assert_allclose(table["sd"], sd, rtol=error)
     assert "no outliers" in repr(result) and result.accuracy.bound < 0.2
     assert np.isfinite(result.log_likelihood().log_likelihood["y"]).all()
-    assert np.size(pmi.plots.fit(result)) and np.size(pmi.plots.posterior(result))
+    assert_drawn("fit", result)
+    assert_drawn("posterior", result)
     assert np.isfinite(result.predict(**{"along" if curve else "conditions": [0.5]}).draws).all()
     assert pmi.build_model(problem, result.emulator).free_RVs[0].name == "shared"
 

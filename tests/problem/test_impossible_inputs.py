@@ -4,14 +4,17 @@ from collections import namedtuple
 
 import numpy as np
 import polars as pl
+import pymc as pm
 import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.diagnostics.checks import impossible
+from pymc_inverse.emulator.kernels import KERNELS
 from pymc_inverse.emulator.reach import unreachable
 from pymc_inverse.emulator.study import Study
-from pymc_inverse.sampling.target import Target
-from tests.support import assert_same_posterior, curved, curved_problem
+from pymc_inverse.model.conjugacy import INTERPRETED
+from pymc_inverse.sampling.target import build_target
+from tests.support import assert_same_posterior, curved, curved_problem, emulate
 
 OPTIONS = {"random_seed": 1, "progressbar": False, "draws": 400}
 
@@ -48,12 +51,66 @@ def test_a_far_corner_changes_nothing():
     assert not fine and "draws of X lie there" in text
 
 
-def test_no_noise_explains_an_impossible_input():
-    target = Target(Study(make(noise_sd=pmi.NoisePrior(0.4)), cut_at(6)))
-    candidates = np.tile([0.5, 0.7], (1, 8, 1))
-    values = [target.site_log_likelihood(candidates, np.full((8, 1), v)) for v in (0.01, 1e6)]
-    assert all((np.exp(each[:, 0] - each[:, 1]) == 0).all() for each in values)
-    np.testing.assert_array_equal(values[0][:, 0], values[1][:, 0])
+LAWS = {
+    "unknown": {"noise_sd": pmi.NoisePrior(0.4)},
+    "relative": {"relative_noise": 0.5},
+    "student": {"noise_df": 1},
+    "above": {"censored_above": 5},
+    "below": {"censored_below": 9},
+    "student_above": {"noise_df": 3, "censored_above": 5},
+}
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("curve", [False, True])
+@pytest.mark.parametrize("law", LAWS)
+def test_no_noise_explains_an_impossible_input(law, curve, value):
+    problem = make(
+        **LAWS[law], **{"along": np.arange(8) % 2, "groups": np.arange(8) // 2} if curve else {}
+    )
+    n_cases = len(problem.case_labels)
+    simulator = (
+        (lambda x, d: cut_at(6, value)(x, d)[..., None] + [0, 0]) if curve else cut_at(6, value)
+    )
+    target = build_target(Study(problem, simulator))
+    given = target.given(np.full(target.unknowns.size, 20.0))
+    found = given.case_log_likelihood(np.tile([0.5, 0.7], (1, n_cases, 1)))
+    assert np.isneginf(found[:, 0]).all() and np.isfinite(found[:, 1]).all()
+
+    with pm.Model() as model:
+        X = pm.Flat("X", shape=(n_cases, 1))
+        pmi.Measurements("y", X, problem=problem, emulator=simulator, noise_sd=0.4)
+    logp, X = model.compile_logp(mode=INTERPRETED), np.full((n_cases, 1), 7.0)
+    assert np.isfinite(logp({"X": X}))
+    for X[1] in (5, np.nan):
+        assert np.isneginf(logp({"X": X}))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("law", [{"censored_above": 7.2}, {"noise_df": 2}])
+def test_censored_or_wild_values_do_not_draw_a_case_among_impossible_inputs(law):
+    def cut_above(x, d):
+        return np.where(x[..., 0] > 7.6, np.nan, x[..., 0])
+
+    observed = np.r_[np.random.default_rng(0).normal(7, 0.3, 7), 8.5]
+    idata = pmi.sample(make(observed=observed, **law), cut_above, **OPTIONS)
+    assert idata.posterior["X"].max() <= 7.6
+    options = {"noise_sd": 0.4, "prior": pmi.NIWPrior.from_expert(6.5, 0.7), **law}
+    bounded = pmi.InverseProblem(observed, bounds={"k": (0, 7.6)}, **options)
+    assert_same_posterior(idata, pmi.sample(bounded, cut_at(0), **OPTIONS))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("full_cov", [True, False])
+def test_the_kriging_op_passes_nan_on(kernel, full_cov):
+    emulator = emulate(curved_problem(), curved, 8, kernel=kernel, trend="constant")
+    points = np.array([[0.5, 0.5, 0.5], [0.2, np.nan, 0.5]])
+    mean, spread = (
+        v.eval(mode=INTERPRETED) for v in pmi.KrigingOp(emulator, full_cov=full_cov)(points)
+    )
+    variance = np.einsum("jii->ij", spread) if full_cov else spread
+    np.testing.assert_allclose(mean[:1], emulator.predict(points[:1]))
+    assert np.isnan(mean[1]).all() and np.isnan(variance[1]).all() and (variance[0] > 0).all()
 
 
 def test_slopes_at_the_edge_are_taken_on_the_possible_side():

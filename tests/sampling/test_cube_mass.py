@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_inverse.sampling.cube_mass import cube_mass
+from pymc_inverse.sampling.moves.cube_mass import cube_mass
 
 pytestmark = pytest.mark.any_stack
 

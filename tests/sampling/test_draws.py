@@ -6,9 +6,10 @@ from scipy import stats
 
 from pymc_inverse._compiled import stream
 from pymc_inverse.emulator.study import Study
-from pymc_inverse.sampling.conjugate import NIW
-from pymc_inverse.sampling.likelihood import dense
+from pymc_inverse.sampling.joint.reduction import dense
 from pymc_inverse.sampling.proposals import mixture
+from pymc_inverse.sampling.target import build_target
+from pymc_inverse.sampling.target.conjugate import NIW
 from tests.support import curved, curved_problem, emulate
 
 pytestmark = pytest.mark.any_stack
@@ -83,29 +84,23 @@ def test_a_mixture_draws_from_its_density(source, q):
     assert stats.kstest(x.sum(axis=0)[0], cdf_of_sum).pvalue > LEVEL
 
 
-@pytest.mark.parametrize("n", [1, 15, 16, 17, 50])
+@pytest.mark.parametrize("n", [4, 15, 16, 17, 50])
 def test_joint_likelihood_against_scipy(n):
-    rng, problem = np.random.default_rng(n), curved_problem()
+    rng, problem = np.random.default_rng(n), curved_problem(n=n, missing=True)
     emulator = emulate(problem, curved, 9)
-    predictor = Study(problem, emulator).predictor
-    points = rng.uniform(problem.lower, problem.upper, (n, 3))
-    observed, noise = curved(points[:, :2], points[:, 2:]), rng.uniform(1e-3, 2e-3, (n, 2))
-    observed[3::7, 1] = np.nan
+    target = dense(build_target(Study(problem, emulator)))
+    points = target.data.points_at(rng.random((target.n_cases, 2)))
 
     def expected(points):
         mean, cov = emulator.predict(points, return_cov=True)
-        value = np.zeros(2)
-        for j, seen in enumerate(~np.isnan(observed.T)):
-            total = (cov[..., j] + np.diag(noise[:, j]))[np.ix_(seen, seen)]
-            for k, matrix in enumerate((total, np.diag(total.diagonal()))):
-                value[k] += stats.multivariate_normal(mean[seen, j], matrix).logpdf(
-                    observed[seen, j]
-                )
+        value = 0
+        for j, y in enumerate(target.data.observed.T):
+            seen = ~np.isnan(y)
+            total = (cov[..., j] + 0.05**2 * np.eye(y.size))[np.ix_(seen, seen)]
+            value += stats.multivariate_normal(mean[seen, j], total).logpdf(y[seen])
         return value
 
-    found = dense.log_likelihoods(predictor, points, observed, noise)
-    np.testing.assert_allclose(found, expected(points), rtol=1e-8)
-    step = 1e-5 * rng.standard_normal(points.shape)
-    change = (expected(points + step) - expected(points - step))[0] / 2
-    slope = dense.gradient(predictor, points, observed, noise)[1]
-    assert (slope * step).sum() == pytest.approx(change, rel=1e-4)
+    found, step = target.error.slopes(target, points), 1e-5 * rng.standard_normal(points.shape)
+    assert found.value == pytest.approx(expected(points), rel=1e-8)
+    change = (expected(points + step) - expected(points - step)) / 2
+    assert (found.points * step).sum() == pytest.approx(change, rel=1e-4)

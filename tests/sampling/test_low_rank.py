@@ -11,12 +11,12 @@ import pymc_inverse as pmi
 from pymc_inverse._compat import groups_of, make_trace
 from pymc_inverse.emulator.error_basis import ErrorBasis
 from pymc_inverse.emulator.predictor import covariance, moments
+from pymc_inverse.emulator.response import Emulated
 from pymc_inverse.emulator.study import Study
-from pymc_inverse.sampling.likelihood import left_out, low_rank
-from pymc_inverse.sampling.likelihood.exact import gradient, log_likelihood
-from pymc_inverse.sampling.proposals.mass import Mass
-from pymc_inverse.sampling.target import State, Target
-from pymc_inverse.sampling.tuning import setup
+from pymc_inverse.sampling.joint import bound, reduction
+from pymc_inverse.sampling.proposals.mass import Curvature
+from pymc_inverse.sampling.target import State, build_target
+from pymc_inverse.sampling.target.unknowns import Block
 from tests import support
 from tests.support import (
     QUICK,
@@ -36,8 +36,14 @@ M, C = np.array([0.45, 0.55]), np.array([[0.01, 0.002], [0.002, 0.015]])
 def setting(n=40, n_runs=12, **options):
     problem = curved_problem(n=n, missing=True, groups=np.arange(n) // 2, **options)
     emulator, rng = emulate(problem, curved, n_runs), np.random.default_rng(0)
-    states = [State(rng.multivariate_normal(M, C, n // 2), M, C, np.zeros(2)) for _ in range(12)]
-    return emulator, Target(Study(problem, emulator)), states
+    study = Study(problem, emulator, "joint")
+    target = build_target(study)
+    values = np.zeros(target.unknowns.size)
+    return (
+        study,
+        target,
+        [State(x, M, C, values) for x in rng.multivariate_normal(M, C, (12, n // 2))],
+    )
 
 
 @given(
@@ -54,53 +60,50 @@ def test_the_functions_and_the_rest_add_up_to_the_kriging_error(trend, nugget, r
     np.testing.assert_allclose(rest + columns.mT @ columns, cov.T, atol=1e-7 * scale)
     assert moments(basis.extended, pivots)[1].max() < 1e-7 * scale
     shifted = mean + np.einsum("prb,pr->bp", columns, weights)
-    np.testing.assert_allclose(moments(basis.given(weights), points)[0], shifted, atol=1e-7)
+    response = Emulated(emulator.predictor_).given_error({0: basis.given(weights[:, None])})
+    np.testing.assert_allclose(response.moments(points).mean, shifted, atol=1e-7)
 
 
-def test_a_sample_of_the_rows_does_not_understate_the_bound(monkeypatch):
-    _, target, states = setting(n=400)
-    whole = np.array([left_out.ScoreBound(target, state)(None) for state in states])
-    monkeypatch.setattr(left_out, "MAX_ROWS", 80)
-    ratios = [left_out.bound_at(target, state)(None) for state in states] / whole
-    assert 1 - 3 * ratios.std() / np.sqrt(len(states)) < ratios.mean() < 1.5
+def test_the_bound_of_many_rows_is_the_same_in_blocks(monkeypatch):
+    _, target, states = setting(n=120)
+    whole = bound.Scores(target, states[0], 1)(0, None)
+    monkeypatch.setattr(bound, "MAX_SITES", 50)
+    assert bound.Scores(target, states[0], 1)(0, None) == pytest.approx(whole)
 
 
 def test_the_bound_is_the_spectral_radius():
-    emulator, target, states = setting()
-    reduction = low_rank.reduce_error(target, states, 40)
-    state, seen = states[5], ~np.isnan(target.observed.T).ravel()
-    points, local = target.points_at(state.x), target.linearise(state)
-    error = emulator.predict(points, return_cov=True)[1].T
-    slope, same = local.slope.swapaxes(0, 1).reshape(-1, 2), target.case[:, None] == target.case
-    V = np.tile(same, (2, 2)) * (slope @ C @ slope.T) + np.diag(0.05**2 + local.variance.T.ravel())
-    for basis in (None, reduction.basis):
+    study, target, states = setting()
+    reduced, case = reduction.JointError(study).reduced(target, states, 40), target.data.case
+    state, seen = states[5], ~np.isnan(target.data.observed.T).ravel()
+    points, local = target.data.points_at(state.x), target.linearise(state)
+    error = study.emulators[0].predict(points, return_cov=True)[1].T
+    slope, same = local.slope.swapaxes(0, 1).reshape(-1, 2), case[:, None] == case
+    V = np.tile(same, (2, 2)) * (slope @ C @ slope.T) + np.diag(
+        0.05**2 + local.at.variance.T.ravel()
+    )
+    for basis in (None, reduced.blocks[0].basis):
         columns = np.zeros((2, 0, 40)) if basis is None else basis.columns_at(points)
         E = linalg.block_diag(*(error - columns.mT @ columns))
         E -= np.diag(E.diagonal())
         expected = np.abs(linalg.eigvalsh(E[seen][:, seen], V[seen][:, seen])).max()
-        assert left_out.Bound(target, state)(basis) == pytest.approx(expected, rel=0.02)
+        assert bound.EveryStatistic(target, state, 1)(0, basis) == pytest.approx(expected, rel=0.02)
 
-        each = np.tile(np.column_stack([np.ones(20), state.x - M])[target.case], (2, 1))
+        each = np.tile(np.column_stack([np.ones(20), state.x - M])[case], (2, 1))
         moves, root = np.einsum("ik,ih->ikh", slope, each), linalg.cholesky(V[seen][:, seen]).T
         scores = linalg.orth(linalg.solve(root, moves.reshape(80, -1)[seen]))
         white = linalg.solve(root, linalg.solve(root, E[seen][:, seen]).T)
-        narrow = left_out.ScoreBound(target, state)(basis)
+        narrow = bound.Scores(target, state, 1)(0, basis)
         assert narrow == pytest.approx(linalg.norm(white @ scores, 2), rel=1e-4)
-    assert reduction.left_out <= low_rank.TOLERANCE and expected < 2 * low_rank.TOLERANCE
+    assert reduced.left_out <= reduction.TOLERANCE and expected < 2 * reduction.TOLERANCE
 
 
-def test_gradients_in_the_globals_and_the_momenta_of_the_arrow_mass():
-    _, target, states = setting(n=12, noise_sd=pmi.NoisePrior(0.05))
-    target = target.marginal(ErrorBasis.of(target.predictor, target.points_at(states[0].x)[:3]))
+def test_the_momenta_of_the_arrow_mass():
+    study, target, states = setting(n=12, noise_sd=pmi.NoisePrior(0.05))
+    basis = ErrorBasis.of(study.predictor, target.data.points_at(states[0].x)[:3])
+    target = reduction.with_weights(target, {0: Block(basis, 1)})
     rng, x = np.random.default_rng(0), states[1].x
-    values, step = rng.normal(0, 0.5, 8), 1e-6 * rng.standard_normal(8)
-    moved = target.state_of(x, M, C, values + step)
-    log_noise, weights = moved.log_noise, moved.weights
-    value, _, d_values = gradient(target, x, values)
-    change = log_likelihood(target.given(moved), x, log_noise) - value
-    assert d_values @ step == pytest.approx(change, rel=1e-3)
-
-    mass = Mass.of(target, [State(s.x, M, C, log_noise, weights) for s in states], linalg.inv(C))
+    values = rng.normal(0, 0.5, 8)
+    mass = Curvature(target, [State(s.x, M, C, values) for s in states]).mass(linalg.inv(C))
     blocks, carry, linked, corner = mass.inverse
     follow = np.zeros((len(corner), x.size))
     follow[linked] = carry
@@ -121,22 +124,26 @@ def test_gradients_in_the_globals_and_the_momenta_of_the_arrow_mass():
 def test_the_posterior_is_that_of_dense_error(monkeypatch):
     problem = curved_problem(n=60)
     emulator = emulate(problem, curved, 12)
-    reduced = pmi.sample(problem, emulator, draws=1000, **OPTIONS)
+    reduced = pmi.sample(problem, emulator, emulator_error="joint", draws=1000, **OPTIONS)
     assert reduced.sample_stats.attrs["joint_rank"] > 0
-    monkeypatch.setattr(setup, "MAX_RANK_SHARE", 0)
-    dense = pmi.sample(problem, emulator, draws=500, **OPTIONS)
+    monkeypatch.setattr(reduction, "MAX_RANK_SHARE", 0)
+    dense = pmi.sample(problem, emulator, emulator_error="joint", draws=500, **OPTIONS)
     assert "joint_rank" not in dense.sample_stats.attrs
     assert_same_posterior(reduced, dense)
+    automatic = pmi.sample(problem, emulator, **OPTIONS)
+    assert 0 < automatic.sample_stats.attrs["joint_rank"] < reduced.sample_stats.attrs["joint_rank"]
+    assert_same_posterior(automatic, dense)
     with pytest.raises(AssertionError):
         assert_same_posterior(
             reduced, pmi.sample(problem, emulator, emulator_error="marginal", **OPTIONS)
         )
 
 
-@pytest.mark.parametrize("max_rows", [1000, 300])
-def test_many_cases_against_a_closed_form(monkeypatch, max_rows):
+@pytest.mark.parametrize(("error", "max_rows"), [("joint", 1000), ("joint", 300), ("auto", 1000)])
+def test_many_cases_against_a_closed_form(monkeypatch, error, max_rows):
     """H is linear in x and its error a function of d alone, so y given (m, C) is Gaussian."""
-    monkeypatch.setattr(left_out, "MAX_ROWS", max_rows)
+    monkeypatch.setattr(reduction, "MAX_SITES", max_rows)
+    monkeypatch.setattr(bound, "MAX_SITES", max_rows)
     rng, n = np.random.default_rng(0), 600
     d = rng.random(n)
     y = rng.normal(0.5, 0.1, n) + 0.05 * np.sin(5 * d) + rng.normal(0, 0.05, n)
@@ -146,7 +153,7 @@ def test_many_cases_against_a_closed_form(monkeypatch, max_rows):
     emulator = pmi.Kriging(trend="linear", length_scale=[1e3, 0.3]).fit(
         runs, runs[:, 0] + 0.05 * np.sin(5 * runs[:, 1])
     )
-    idata = pmi.sample(problem, emulator, **OPTIONS)
+    idata = pmi.sample(problem, emulator, emulator_error=error, **OPTIONS)
     assert idata.sample_stats.attrs["joint_rank"] > 0
 
     mean, cov = emulator.predict(np.column_stack([np.full(n, 0.5), d]), return_cov=True)
@@ -167,11 +174,12 @@ def test_many_cases_against_a_closed_form(monkeypatch, max_rows):
 def test_what_neither_can_serve_is_said_with_the_time(monkeypatch):
     problem, short = curved_problem(n=20, noise_sd=0.02), QUICK["sample_kwargs"] | OPTIONS
     emulator = emulate(problem, curved, 6)
-    monkeypatch.setattr(setup, "LONG_WAIT", 0)
+    monkeypatch.setattr(reduction, "LONG_WAIT", 0)
+    monkeypatch.setattr(reduction, "MAX_RANK_SHARE", 0.1)
     with pytest.warns(UserWarning, match=r"In full, expect about \d+ minutes"):
         pmi.sample(problem, emulator, **short)
-    monkeypatch.setattr(setup, "MAX_DENSE_ROWS", 10)
-    monkeypatch.setattr(low_rank, "MAX_RANK", 2)
+    monkeypatch.setattr(reduction, "MAX_DENSE_ROWS", 10)
+    monkeypatch.setattr(reduction, "MAX_RANK", 2)
     with pytest.raises(ValueError, match=r"20 observations.*expect about.*'marginal'"):
         pmi.sample(problem, emulator, **short)
     with pytest.warns(UserWarning, match="has marginal error instead"):

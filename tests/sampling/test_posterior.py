@@ -137,7 +137,7 @@ def test_trajectories_steered_by_a_thinned_emulator(error):
     study = Study(problem, emulate(problem, simulator, 100), error)
     run = Run(study, Settings(), 1)
     idata, convergence = run.converge()
-    assert convergence.converged and run.chains[0].moves[-1].force.predictor.design.shape[1] <= 50
+    assert convergence.converged and run.chains[0].moves[-1].force.thinned.design.shape[1] <= 50
     assert_same_posterior(idata, pmi.sample(problem, simulator, **OPTIONS))
 
 

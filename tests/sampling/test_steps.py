@@ -104,8 +104,8 @@ def test_every_move_sees_the_current_noise():
     for noise_sd in np.linspace(0.05, 0.08, 130):
         point, _ = step.step(point | {"noise_sd_log__": np.log(np.array(noise_sd))})
     target = step.chain.target
-    assert target.dense
-    np.testing.assert_allclose(target.noise_variance(step.chain.state.log_noise), 0.08**2)
+    assert target.error.couples_cases
+    np.testing.assert_allclose(target.noise.variance, 0.08**2)
 
 
 def test_a_further_observation_of_m_and_other_data_are_honoured():

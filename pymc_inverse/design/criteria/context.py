@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from ...emulator.fitting import JITTER
 from ...emulator.predictor import Predictor, coordinates, covariance_of, expand, signed, variance_of
-from ...emulator.sites import Source
+from ...emulator.response import Source
 from ...problem import InverseProblem
 from ...trace.draws import Draws
 
@@ -69,10 +69,9 @@ class Context:
     @property
     def data(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries, (n, J P), and their noise's variance; infinite if they were not measured."""
-        observed, noise = (
-            v[self.source.sites] for v in (self.draws.sites.observed, self.draws.sites.noise)
-        )
-        return observed, np.where(np.isnan(observed), np.inf, noise)
+        sites, own = self.draws.sites, self.source.sites
+        with np.errstate(divide="ignore"):
+            return sites.observed[own], 1 / sites.precision[own]
 
     def points(self, X: np.ndarray) -> np.ndarray:
         """From (..., cases, q) to (..., n, columns)."""

@@ -18,7 +18,7 @@ def check(fit: Fit) -> list[Finding]:
     which = rng.integers(len(fit.draws.m), size=N_POINTS)
     x = new_cases(fit.draws, which, 1, rng)[:, 0]
     points = study.points(x, study.conditions[rng.integers(len(study.conditions), size=N_POINTS)])
-    failed = np.isnan(study.response.moments(points)[0][:, 0])
+    failed = ~study.response.moments(points).valid
     if not failed.any():
         return []
     text = f"The simulator is not finite for {failed.mean():.1%} of the fitted population"
@@ -40,7 +40,7 @@ def check(fit: Fit) -> list[Finding]:
 
 def _holds_impossible_draws(fit: Fit) -> bool:
     points = fit.study.row_points(fit.draws.inputs[evenly(len(fit.draws.X), N_STATES)])
-    mean = fit.study.response.moments(points.reshape(-1, points.shape[-1]))[0]
+    mean = fit.study.response.moments(points.reshape(-1, points.shape[-1])).mean
     return bool(
         (np.isnan(mean).reshape(len(points), -1) & ~np.isnan(fit.problem.observed).ravel()).any()
     )

@@ -1,10 +1,14 @@
 """A draw of every case's inputs, for when the trace has none, or outliers have spoilt them."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ...emulator.sites import Table
 from ...emulator.study import Study
 from ...sampling.proposals.level_sets import fit_mixture
-from ...sampling.target import Target
+from ...sampling.target import build_target
+from ...sampling.target.core import Unknowns
 from .split import Parameters
 from .tangents import Given
 
@@ -19,12 +23,15 @@ def draw_inputs(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(cases, q), given the parameters and the `used` measurements, by importance resampling."""
-    target = Target(study, used)
-    target.set_noise(np.sqrt(given.noise * parameters.noise_factor), given.length)
-    target.shift = given.shift / target.unit
-    m, C = target.to_unit(parameters.m, parameters.root @ parameters.root.T)
-    noise = target.sites.noise
-    mixture = fit_mixture(target, m, C, noise, N_PIECES, rng)
+    table = Table(
+        study.problem.observed, np.sqrt(given.noise * parameters.noise_factor), given.length
+    )
+    target = build_target(study, used).with_table(table)
+    cube = target.population.cube
+    population = replace(target.population, shift=given.shift / cube.width)
+    target = replace(target, population=population, unknowns=Unknowns({}))
+    m, C = cube.law_to_unit(parameters.m, parameters.root @ parameters.root.T)
+    mixture = fit_mixture(target, m, C, N_PIECES, rng)
 
     # The proposal takes each of the mixture's pieces as a normal, and all of them equally often.
     n_cases, n_pieces, q = mixture.centre.shape
@@ -38,10 +45,7 @@ def draw_inputs(
         proposal = np.logaddexp(proposal, np.linalg.slogdet(root)[1][:, None] - squared / 2)
 
     candidates = x.transpose(2, 0, 1).copy()
-    score = (
-        target.site_log_likelihood(candidates, noise)
-        + target.population(candidates, m, C)
-        - proposal
-    )
+    score = target.case_log_likelihood(candidates) - proposal
+    score += population.log_density(candidates, m, C)
     chosen = (score + rng.gumbel(size=score.shape)).argmax(axis=1)
-    return target.origin + target.unit * x[np.arange(n_cases), chosen].clip(0, 1)
+    return cube.from_unit(x[np.arange(n_cases), chosen].clip(0, 1))

@@ -8,10 +8,12 @@ those is as good as their true values.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
+from ...emulator.noise import noise_of
+from ...emulator.response import Moments
 from ...emulator.sites import discrepancy_columns
 from ...emulator.study import Study
+from ...problem.noise_families import TINY
 from ...problem.prior import NIWPrior
 from ...problem.shared import NONE_SHARED
 from ...trace.draws import Draws, has_inputs
@@ -70,21 +72,21 @@ def _normal_noise(
     draws: Draws, added: np.ndarray, last: dict[str, np.ndarray], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The observations with the censored ones drawn, and a variance for each."""
-    law, observed = draws.problem.noise_law, draws.problem.observed.copy()
+    problem, observed = draws.problem, draws.problem.observed.copy()
+    law = problem.noise_law
     assert law is not None
     mean, error = draws.study.response.moments(draws.study.row_points(draws.inputs[-1]))
     mean = np.nan_to_num(mean)
-    noise = draws.absolute_noise**2 + (last.get("relative_noise", law.relative) * mean) ** 2
-    scale, side = np.sqrt(noise + error), law.side(observed)
-    z, standard = (
-        (observed - mean - added) / scale,
-        stats.norm if law.df is None else stats.t(law.df),
-    )
+    relative = last.get("relative_noise", law.relative)
+    noise = noise_of(problem, draws.absolute_noise**2, relative=relative)
+    variance = noise.squared_scale(Moments(mean, np.zeros(mean.shape)))
+    scale, side = np.sqrt(variance + error), law.side(observed)
+    z = (observed - mean - added) / scale
     if (cut := side != 0).any():
-        tail = standard.sf((side * z)[cut]) * rng.random(cut.sum())
-        z[cut] = side[cut] * np.maximum(standard.isf(tail + 1e-300), (side * z)[cut])
+        limit = (side * z)[cut]
+        tail = np.exp(law.family.log_cdf(-limit)) * rng.random(limit.size)
+        z[cut] = side[cut] * np.maximum(-law.family.quantile(tail + TINY), limit)
         observed[cut] = (mean + added + scale * z)[cut]
-    if law.df is not None:
-        widening = (law.df + np.nan_to_num(z) ** 2) / rng.chisquare(law.df + 1, z.shape)
-        noise = np.maximum((noise + error) * widening - error, noise * np.minimum(widening, 1))
-    return observed, noise
+    widening = law.family.draw_variance(np.nan_to_num(z), rng)
+    least = variance * np.minimum(widening, 1)
+    return observed, np.maximum((variance + error) * widening - error, least)

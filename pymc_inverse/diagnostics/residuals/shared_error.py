@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...emulator.predictor import covariance
-from ...emulator.segment_sites import CompressedSites
+from ...emulator.segment_sites import EmulatedSites
+from ...emulator.sites import Table
 from ...emulator.study import Study
 from .split import M_WEIGHT, Parameters, Refit, Split
 from .tangents import Tangents, innovations
@@ -65,15 +66,14 @@ def _less_error_of_curves(
 ) -> Tangents:
     """Each curve's own rows show its error, given its inputs."""
     problem, make = study.problem, study.sites_of(kept.used)
-    assert isinstance(make, CompressedSites)
-    sites = make(problem.observed, np.sqrt(kept.noise * noise_factor), kept.length)
+    assert isinstance(make, EmulatedSites)
+    sites = make(Table(problem.observed, np.sqrt(kept.noise * noise_factor), kept.length))
     points = study.points(kept.x[problem.case_index[sites.rows]], sites.conditions)
-    given = sites.observed, sites.response, points, problem.observed, np.zeros(sites.n_outputs)
-    (gap, inflation), where = (
-        np.zeros((2, *kept.gap.shape)),
-        (make.measured.row, make.measured.output),
-    )
-    gap[where], inflation[where] = make.noise_left(*given, rng), make.inflation**2 - 1
+    response = make.draw_response(sites.observed, sites.noise.variance, sites.response, points, rng)
+    where = make.measured.row, make.measured.output
+    gap, inflation = np.zeros((2, *kept.gap.shape))
+    gap[where] = problem.observed[where] - response
+    inflation[where] = make.inflation**2 - 1
     gap = innovations(problem, gap, kept.noise, kept.length)
     return replace(kept, gap=gap, error=kept.noise * inflation)
 

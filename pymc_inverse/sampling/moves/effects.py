@@ -1,30 +1,35 @@
-"""The Gibbs draw of the covariates' effects, given the inputs and (m, C)."""
+"""The Gibbs draw of the covariates' effects."""
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from ..chain import Chain, Move
-from ..target import Target
+from ..chain import Chain
+from ..costs import NUMPY, Cost, Costs
+from ..target import Part
 from ..tuning.window import Window
+from .base import Move
 
 
 class Effects(Move):
-    name = "effects"
+    """x_i - m ~ N(D_i' e, C) and e ~ N(0, I): a Bayesian linear regression."""
+
+    name, parts = "effects", Part.EFFECTS
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
-        return cls() if window.target.shifted.size else None
+        return cls() if cls.parts in window.target.unknowns.parts else None
 
     def step(self, chain: Chain) -> float:
-        state, design, shifted = chain.state, chain.target.design, chain.target.shifted
-        inverse = np.linalg.inv(state.C)[shifted]
-        precision = (design @ design.T) * inverse[:, shifted] + np.eye(shifted.size)
-        pull = np.vecdot(design, inverse @ (state.x - state.m).T)
-        pull += np.linalg.cholesky(precision) @ chain.rng.standard_normal(shifted.size)
-        chain.state = replace(state, effects=np.linalg.solve(precision, pull))
+        state, design = chain.state, chain.target.population.design
+        size = len(design)
+        weighted = (design @ np.linalg.inv(state.C)).reshape(size, -1)
+        precision = weighted @ design.reshape(size, -1).T + np.eye(size)
+        pull = weighted @ (state.x - state.m).ravel()
+        pull += np.linalg.cholesky(precision) @ chain.rng.standard_normal(size)
+        positions = chain.target.unknowns.positions(self.parts)
+        chain.set_values(positions, np.linalg.solve(precision, pull))
         return 1.0
 
-    def cost(self, target: Target) -> float:
-        return 40 + 0.002 * target.design.size * target.shifted.size
+    def cost(self, chain: Chain, costs: Costs) -> Cost:
+        return Cost(2 * NUMPY + len(chain.target.population.design) ** 2 * costs.density)

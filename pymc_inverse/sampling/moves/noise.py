@@ -1,42 +1,40 @@
 """A random-walk update of unknown noise, given the inputs."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from ..chain import Chain, Move
-from ..costs import costs_of
-from ..likelihood.exact import log_likelihood
-from ..target import State, Target
+from ..chain import Chain
+from ..costs import NUMPY, Cost, Costs
+from ..target import Part
 from ..tuning.window import Window
+from .base import Move
 
 
 class NoiseWalk(Move):
-    name = "noise"
+    name, parts = "noise", Part.NOISE
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
-        target = window.target
-        return cls() if target.n_free_noise or target.relative_log_sd.size else None
+        return cls() if cls.parts in window.target.unknowns.parts else None
 
     def step(self, chain: Chain) -> float:
-        state, rng, target = chain.state, chain.rng, chain.target
-        values, size = target.globals_of(state), target.n_free_noise + state.log_relative.size
-        log_sd = target.global_precision[:size] ** -0.5
+        target, state, rng = chain.target, chain.state, chain.rng
+        positions = target.unknowns.positions(self.parts)
+        # In prior sds, the conditional sd lies between that of n residuals and, for a poor
+        # emulator, 1. Steps are drawn from that range, mostly from its short end.
+        narrow = (1 + len(target.data.table.observed)) ** -0.5
+        step = 2 * narrow ** (1 - rng.random() ** 2) / np.sqrt(positions.size)
+        values = state.values.copy()
+        values[positions] += step * rng.standard_normal(positions.size)
 
-        def log_density(own: State) -> float:
-            prior = ((target.globals_of(own)[:size] / log_sd) ** 2).sum() / 2
-            return log_likelihood(target.given(own), own.x, own.log_noise) - prior
-
-        # The conditional sd lies between that of n residuals and, for a poor emulator, the prior's.
-        narrow = (2 * len(target.problem.observed) + log_sd**-2.0) ** -0.5
-        step = 2 * narrow * (log_sd / narrow) ** (rng.random() ** 2) / np.sqrt(size)
-        values[:size] += step * rng.standard_normal(size)
-        trial = target.state_of(state.x, state.m, state.C, values)
-        if accepted := -rng.exponential() < log_density(trial) - log_density(state):
-            chain.state = trial
+        before = chain.given.log_likelihood(state.x) - state.values @ state.values / 2
+        after = target.given(values).log_likelihood(state.x) - values @ values / 2
+        accepted = -rng.exponential() < after - before
+        if accepted:
+            chain.state = replace(state, values=values)
         return float(accepted)
 
-    def cost(self, target: Target) -> float:
-        costs = costs_of(target)
-        return 30 + 2 * len(target.observed) * (costs.value + costs.dense)
+    def cost(self, chain: Chain, costs: Costs) -> Cost:
+        return Cost(2 * (NUMPY + costs.value + costs.dense))

@@ -6,7 +6,6 @@ w = likelihood / proposal, so (m, C) moves without one call to the emulator. A p
 chosen for each case. The move is reversible, so one more accept-reject step covers dense error.
 """
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -15,89 +14,88 @@ from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, load, splat, store, total
 from ..._compiled.numerics import exp_negative
 from ..._compiled.stream import uniforms
-from ..candidates import pick_each, put_first, take
-from ..chain import Chain, Move
-from ..conjugate import NIW
-from ..costs import costs_of
-from ..cube_mass import MAX_INPUTS, cube_mass
-from ..likelihood.exact import coupling
+from ..chain import Chain
+from ..costs import NUMPY, Cost, Costs
 from ..proposals.mixture import Mixture, draw, log_density
 from ..proposals.population import Proposal, log_prior, next_trial, pack, root_of, unpack
-from ..target import Target
-from ..tuning.window import Window
+from ..target import Part, State
+from ..target.candidates import as_candidates, pick_each, put_first, take
+from ..target.conjugate import NIW
+from ..tuning.window import FEW_CASES, Window
+from .base import Carrier
+from .cube_mass import MAX_INPUTS, cube_mass
 
 # Under dense error, the acceptance below which the move is given up.
 LEAST_ACCEPTANCE = 0.03
-# The steps of (m, C): their cost per particle, their share of the pool's, and their most.
-STEP_COST, STEP_SHARE, MAX_STEPS = 0.0007, 0.3, 150
+# With many cases it serves only if their mixtures are accepted this often, and up to these inputs.
+GOOD_MIXTURE, MOST_INPUTS = 0.2, 6
+# Beyond these cases a step's fixed work no longer counts, and small pools do more than large.
+MANY_CASES, LARGE_POOL, SMALL_POOL = 300, 4 * LANES, 2 * LANES
+# The steps of (m, C): their work per particle, their share of the pool's, their least and most.
+STEP_WORK, STEP_SHARE, LEAST_STEPS, MAX_STEPS = 0.0007, 0.3, 20, 150
 
 
-class Particles(Move):
-    name = "particle"
+class Particles(Carrier):
+    name, parts = "particle", Part.INPUTS | Part.POPULATION
 
     def __init__(self, mixture: Mixture, proposal: Proposal) -> None:
-        self.mixture, self.proposal, dim = mixture, proposal, proposal.centre.size
-        self.walk, self.n_steps = 1.5 / np.sqrt(dim), max(4 * dim, 20)
-        # Where a move's fixed cost no longer counts, two small pools do more than a large one.
-        self.size = (4 if len(mixture.height) <= 300 else 2) * LANES
+        self.mixture, self.proposal = mixture, proposal
+        self.n_steps = max(4 * proposal.centre.size, LEAST_STEPS)
+        self.size = LARGE_POOL if len(mixture.height) <= MANY_CASES else SMALL_POOL
 
     @classmethod
-    def suits(cls, window: Window) -> bool:
+    def promising(cls, window: Window) -> bool:
         """Trajectories lengthen with the cases, but particles do not slow if the mixture fits."""
         target = window.target
-        many = target.n_cases > 100 and target.q <= 6 and not target.dense
-        return window.simple and (window.small or (many and window.site_rate > 0.2))
+        many = target.n_cases > FEW_CASES and not target.error.couples_cases
+        return window.simple and (window.small or (many and window.case_rate > GOOD_MIXTURE))
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
-        target = window.target
-        if not target.q or (target.n_cases > 300 and not cls.suits(window)):
+        target, population, costs = window.target, window.target.population, window.costs
+        if not 0 < target.q <= MOST_INPUTS:
             return None
-        if target.dense and window.rate(cls.name, 1.0) < LEAST_ACCEPTANCE:
+        if target.n_cases > MANY_CASES and not cls.promising(window):
+            return None
+        if target.error.couples_cases and window.rate(cls.name, 1.0) < LEAST_ACCEPTANCE:
             return None
         move = cls(window.mixture(fine=True), window.proposal)
         # A costly pool deserves more steps.
-        costs = costs_of(target)
-        ratio = len(target.observed) * costs.value / target.n_cases / (costs.density + STEP_COST)
-        move.n_steps = int(np.clip(STEP_SHARE * ratio, move.n_steps, max(MAX_STEPS, move.n_steps)))
-        if not target.dense and window.extra is None and target.weak is None:
-            move.case_time = 0.0  # choosing a particle is already an update of each case
+        deserved = STEP_SHARE * costs.value / (costs.density + STEP_WORK * target.n_cases)
+        move.n_steps = max(int(min(deserved, MAX_STEPS)), move.n_steps)
+        if not (target.error.couples_cases or population.extra or population.prior.reaches_zero):
+            move.case_time = 0.0  # never rejected, it is already an update of each case
         return move
 
     def step(self, chain: Chain) -> float:
         """Returns the share of independent proposals of (m, C) that were accepted."""
-        state, stream = chain.state, chain.stream
-        target = chain.target.given(state)
-        pool = put_first(state.x, draw(self.mixture, self.size, stream))
-        log_weight = target.site_log_likelihood(pool, target.noise_variance(state.log_noise))
-        log_weight -= log_density(self.mixture, pool)
-        log_weight -= np.fmax.reduce(log_weight, axis=1)[:, None]
+        state, given, population = chain.state, chain.given, chain.given.population
+        pool = put_first(state.x, draw(self.mixture, self.size, chain.stream))
+        log_weight = given.case_log_likelihood(pool) - log_density(self.mixture, pool)
+        log_weight -= log_weight.max(axis=1, keepdims=True)
         # Completing a truncated population would pin (m, C) to its rejected draws.
-        cut = target.truncated and target.q <= MAX_INPUTS
-        setting = chain.prior(complete=not cut), cut, self.proposal, self.walk, self.n_steps, stream
-        theta, weight, rate, self.walk_rate = _move(
-            target.less_shift(pool),
+        by_quadrature = population.truncated and given.q <= MAX_INPUTS
+        prior = population.prior.conjugate(state.C, chain.rng) if by_quadrature else chain.prior()
+        theta, weight, rate = _move(
+            pool - as_candidates(population.shift) if population.design.size else pool,
             log_weight,
-            pack(state.m, state.C, target.prior.diagonal),
-            *setting,
+            pack(state.m, state.C, prior.diagonal),
+            prior,
+            by_quadrature,
+            self.proposal,
+            self.n_steps,
+            chain.stream,
         )
         if rate < 0:  # such states are never entered either, so staying keeps the move exact
             return 0.0
-        x = take(pool, pick_each(weight, uniforms(stream, target.n_cases)))
-        m, C = unpack(theta, target.q)
-        proposal = replace(state, x=x, m=m, C=C)
-        correction = coupling(target, proposal) - coupling(target, state) if target.dense else 0.0
-        return rate * chain.accept(proposal, correction)
+        x = take(pool, pick_each(weight, uniforms(chain.stream, given.n_cases)))
+        correction = given.error.coupling(given, x) - given.error.coupling(given, state.x)
+        return rate * chain.accept(State(x, *unpack(theta, given.q), state.values), correction)
 
-    def adapt(self, gain: float) -> None:
-        self.walk *= np.exp(gain * (self.walk_rate - 0.3))
-
-    def cost(self, target: Target) -> float:
-        costs, n = costs_of(target), len(target.observed)
-        weighing = costs.drawing + self.mixture.height.shape[1] * costs.density
-        weighing += self.n_steps * (costs.density + STEP_COST)
-        each = target.n_cases * weighing + n * costs.value
-        return 40 + self.size * each + 2 * n * (costs.value + costs.dense)
+    def cost(self, chain: Chain, costs: Costs) -> Cost:
+        stepping = self.n_steps * (costs.density + STEP_WORK * chain.target.n_cases)
+        each = costs.drawing + self.mixture.n_pieces * costs.density + costs.value + stepping
+        return Cost(2 * NUMPY + self.size * each + 2 * (costs.value + costs.dense))
 
 
 @internal
@@ -157,21 +155,21 @@ def _move(
     prior: NIW,
     cut: bool,
     proposal: Proposal,
-    walk: float,
     n_steps: int,
     stream: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """The last theta, its weights, and the acceptances of jumps (-1 if stuck) and of walks."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The last theta, its weights, and the acceptance of independent proposals; -1 if stuck."""
     weight, trial_weight = np.empty(log_weight.shape), np.empty(log_weight.shape)
     value = _log_marginal(pool, log_weight, theta, prior, cut, weight)
-    if value == -np.inf:
-        return theta, weight, -1.0, 0.0
-    walks = walked = jumped = 0
+    if not value > -np.inf:
+        return theta, weight, -1.0
+    jumps = jumped = 0
     for _ in range(n_steps):
-        trial, needed, is_walk = next_trial(proposal, walk, theta, stream)
+        trial, needed, is_walk = next_trial(proposal, theta, stream)
         trial_value = _log_marginal(pool, log_weight, trial, prior, cut, trial_weight)
-        walks += is_walk
+        jumps += not is_walk
         if needed < trial_value - value:
-            walked, jumped = walked + is_walk, jumped + (not is_walk)
-            theta, value, weight, trial_weight = trial, trial_value, trial_weight, weight
-    return theta, weight, jumped / (n_steps - walks + 1e-9), walked / walks if walks else 0.3
+            jumped += not is_walk
+            theta, value = trial, trial_value
+            weight, trial_weight = trial_weight, weight
+    return theta, weight, jumped / (jumps + 1e-9)

@@ -7,7 +7,6 @@ mean ratio of the true likelihood to the linearised one. It is exact, and fast i
 across each case's own posterior.
 """
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -16,96 +15,103 @@ from ..._compiled import compiled, internal
 from ..._compiled.lanes import LANES, load, splat, sqrt, store, total
 from ..._compiled.numerics import log_positive, padded
 from ..._compiled.stream import normals, uniforms
-from ..candidates import as_candidates, pick_each, put_first
-from ..chain import Chain, Move
-from ..conjugate import NIW
-from ..costs import costs_of
+from ..chain import Chain
+from ..costs import NUMPY, Cost, Costs
 from ..proposals.population import Proposal, log_prior, next_trial, pack, root_of, unpack
-from ..target import State, Target
+from ..target import Part, State, Target
+from ..target.candidates import as_candidates, pick_each, put_first
+from ..target.conjugate import NIW
 from ..tuning.window import Window
+from .base import Carrier
 
 POOL = 4
 # The move serves if a short trial accepts this often, and renews even its worst case this often.
 LEAST_ACCEPTANCE, LEAST_RENEWAL = 0.3, 0.2
 MAX_INPUTS = 4  # beyond which the steps of (m, C) seldom land
+# For a case: the work of each of the q² products in a step of (m, C), and of a pool's member.
+STEP_WORK, MEMBER_WORK = 0.003, 0.02
 
 
-class Transport(Move):
-    name = "transport"
+class Transport(Carrier):
+    """Its arrays have the cases on their last axis, which is padded."""
+
+    name, parts = "transport", Part.INPUTS | Part.POPULATION
     case_time = 0.1
 
     def __init__(self, target: Target, states: list[State], proposal: Proposal) -> None:
-        """The linearisation is averaged over `states`."""
+        """The linearisation, in the inputs and in the globals, is averaged over `states`."""
         self.proposal, self.n_steps = proposal, 2 * proposal.centre.size
-        each = [target.linearise(state) for state in states]
+        data, each = target.data, [target.linearise(state) for state in states]
         slope = np.mean([local.slope for local in each], axis=0)
-        columns = np.mean([local.columns for local in each], axis=0)
-        shared = np.mean([local.shared for local in each], axis=0)
-        offsets = [
-            local.mean
-            - np.einsum("npq,nq->np", slope, state.x[target.case])
-            - np.einsum("jrnp,jr->njp", columns, state.weights.reshape(columns.shape[:2])).reshape(
-                local.mean.shape
-            )
-            - shared @ state.shared
-            for local, state in zip(each, states, strict=True)
-        ]
+        columns, positions = target.unknowns.columns(each[0])
+        columns = sum((target.unknowns.columns(local).slope for local in each[1:]), columns)
+        columns /= len(each)
+
+        # What the data would be, to first order, were the inputs and the globals 0.
+        intercepts = []
+        for local, state in zip(each, states, strict=True):
+            of_globals = np.einsum("jknp,jk->njp", columns, state.values[positions])
+            of_inputs = np.einsum("npq,nq->np", slope, state.x[data.case])
+            intercepts.append(local.gap + of_inputs + of_globals.reshape(of_inputs.shape))
         # What the line misses counts as noise, so that the true likelihood is the narrower.
         precision = np.mean([local.precision for local in each], axis=0)
-        weighted = slope * (precision / (1 + precision * np.var(offsets, axis=0)))[..., None]
-        gap = np.nan_to_num(target.observed - np.mean(offsets, axis=0))
+        weighted = slope * (precision / (1 + precision * np.var(intercepts, axis=0)))[..., None]
 
-        def by_lane(rows: np.ndarray) -> np.ndarray:
-            out = np.zeros((*rows.shape[1:], padded(target.n_cases)))
-            out[..., : target.n_cases] = np.moveaxis(target.by_case(rows), 0, -1)
+        def by_lane(by_site: np.ndarray) -> np.ndarray:
+            out = np.zeros((*by_site.shape[1:], padded(target.n_cases)))
+            out[..., : target.n_cases] = np.moveaxis(data.by_case(by_site), 0, -1)
             return out
 
         self.info = by_lane(weighted.mT @ slope)
-        self.pull = by_lane(np.einsum("npq,np->nq", weighted, gap))
-        self.link = by_lane(np.einsum("jnpq,jrnp->njrq", target.by_output(weighted), columns))
-        self.shared_link = by_lane(shared.mT @ weighted)
+        self.pull = by_lane(np.einsum("npq,np->nq", weighted, np.mean(intercepts, axis=0)))
+        # What each global takes from `pull`. The move is made on the inputs less their shift.
+        link = np.zeros((target.unknowns.size, *self.pull.shape))
+        links = by_lane(np.einsum("jnpq,jknp->njkq", data.by_output(weighted), columns))
+        np.add.at(link, positions, links)
+        design, effects = target.population.design, target.unknowns.positions(Part.EFFECTS)
+        info = self.info[..., : target.n_cases]
+        link[effects, :, : target.n_cases] = np.einsum("khg,egh->ekg", info, design)
+        self.link = link.reshape(len(link), self.pull.size)
 
     @classmethod
-    def suits(cls, window: Window) -> bool:
+    def promising(cls, window: Window) -> bool:
         return window.simple and window.target.q < MAX_INPUTS
 
     @classmethod
     def fit(cls, window: Window) -> Self | None:
         target, states = window.target, window.kept
-        if target.dense or not 0 < target.q <= MAX_INPUTS:
+        if target.error.couples_cases or not 0 < target.q <= MAX_INPUTS:
             return None
-        move, rates, renewed = cls(target, states, window.proposal), [], np.zeros(target.n_cases)
-        for state in states:
-            chain = Chain(target, state, window.rng)
-            rates.append(move.step(chain))
-            renewed += (move.chosen > 0) / len(states)
-        serves = np.mean(rates) > LEAST_ACCEPTANCE and np.quantile(renewed, 0.02) > LEAST_RENEWAL
-        return move if serves else None
+        move = cls(target, states, window.proposal)
+        trials = [move._attempt(Chain(target, state, window.rng)) for state in states]
+        rates, chosen = zip(*trials, strict=True)
+        worst_renewal = np.quantile(np.mean(np.array(chosen) > 0, axis=0), 0.02)
+        return move if np.mean(rates) > LEAST_ACCEPTANCE and worst_renewal > LEAST_RENEWAL else None
 
     def step(self, chain: Chain) -> float:
-        state, stream = chain.state, chain.stream
-        target, pull = chain.target.given(state), self.pull
-        if state.weights.size:
-            pull = pull - np.tensordot(state.weights, self.link)
-        if state.shared.size:
-            pull = pull - np.tensordot(state.shared, self.shared_link, 1)
-        x = state.x
-        if (shift := target.shift) is not None:  # the move is made on what has the law N(m, C)
-            x, pull = x - shift, pull.copy()
-            pull[:, : len(x)] -= np.einsum("khg,gh->kg", self.info[..., : len(x)], shift)
-        setting = self.info, pull, chain.prior(), self.proposal, self.n_steps, stream
-        pools, log_weight, m, C, jumped = _propose(x, state.m, state.C, *setting)
-        if shift is not None:
-            pools = put_first(state.x, pools + as_candidates(shift))
-        log_weight += target.site_log_likelihood(pools, target.noise_variance(state.log_noise))
-        x, self.chosen, accepted, rate = _decide(pools, log_weight, stream)
-        m, C = (m, C) if accepted else (state.m, state.C)
-        return rate * jumped * chain.accept(replace(state, x=x, m=m, C=C))
+        return self._attempt(chain)[0]
 
-    def cost(self, target: Target) -> float:
-        costs = costs_of(target)
-        each = self.n_steps * 0.003 * target.q**2 + 2 * POOL * (costs.drawing + 0.02)
-        return 40 + target.n_cases * each + 2 * POOL * len(target.observed) * costs.value
+    def _attempt(self, chain: Chain) -> tuple[float, np.ndarray]:
+        """A step's acceptance, and the member of each case's pool that it chose."""
+        state, given, stream = chain.state, chain.given, chain.stream
+        population = given.population
+        pull = self.pull - (state.values @ self.link).reshape(self.pull.shape)
+        setting = self.info, pull, chain.prior(), self.proposal, self.n_steps, stream
+        pools, log_weight, m, C, jumped = _propose(
+            state.x - population.shift, state.m, state.C, *setting
+        )
+        if population.design.size:
+            pools = put_first(state.x, pools + as_candidates(population.shift))
+        log_weight += given.case_log_likelihood(pools)
+        x, chosen, accepted, rate = _decide(pools, log_weight, stream)
+        m, C = (m, C) if accepted else (state.m, state.C)
+        return rate * jumped * chain.accept(State(x, m, C, state.values)), chosen
+
+    def cost(self, chain: Chain, costs: Costs) -> Cost:
+        target = chain.target
+        stepping = self.n_steps * STEP_WORK * target.q**2 * target.n_cases
+        member = costs.drawing + costs.value + MEMBER_WORK * target.n_cases
+        return Cost(2 * NUMPY + stepping + 2 * POOL * member)
 
 
 @internal
@@ -155,17 +161,19 @@ def _propose(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
     """The pool before and after the move side by side, minus their linearised log-likelihood, the
     new (m, C), and whether any independent step was among those that led there."""
-    (n_cases, q), theta = x.shape, pack(m, C, prior.diagonal)
+    n_cases, q = x.shape
+    theta = pack(m, C, prior.diagonal)
     shape = (q + 1, q, pull.shape[1])
     before, after = np.empty(shape), np.empty(shape)
     value, jumped = _log_marginal(theta, info, pull, prior, before), False
     for _ in range(n_steps):
-        trial, needed, is_walk = next_trial(proposal, 1.5 / np.sqrt(theta.size), theta, stream)
+        trial, needed, is_walk = next_trial(proposal, theta, stream)
         trial_value = _log_marginal(trial, info, pull, prior, after)
         if needed < trial_value - value:
             theta, value, jumped = trial, trial_value, jumped or not is_walk
     _log_marginal(theta, info, pull, prior, after)
 
+    # The first of each case's ε is that of its current inputs.
     normal = normals(stream, n_cases * POOL * q)
     pools, log_weight = np.empty((q, n_cases, 2 * POOL)), np.empty((n_cases, 2 * POOL))
     for g in range(n_cases):

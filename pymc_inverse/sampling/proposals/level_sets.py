@@ -9,31 +9,32 @@ import numpy as np
 from ..._compiled import compiled
 from ..._compiled.lanes import greater, lesser
 from ..._compiled.numerics import cholesky, invert_lower, precision_of
-from ..candidates import as_candidates
+from ...emulator.response import Linearised
 from ..target import Target
+from ..target.candidates import as_candidates
 from .mixture import Mixture, log_density
 
 DEFENSIVE_SHARE = 0.08
+# The share of the local pieces' weight that is spread evenly over them.
+EVEN_SHARE = 0.2
 N_PROBES = 4
 N_PIECES = 46
 # A piece's extent along the set, relative to the distance to its second-nearest neighbour.
 WIDTH = 0.48
+# Starts are scattered this many sds of the reference, by turns.
+SCATTER = (1.2, 2.5)
+# The longest Gauss-Newton step, and how far inside the faces it ends, in widths of the box.
+LONGEST_STEP, INSIDE = 0.3, 1e-6
+# Stands in for the score of an impossible point, so that differences of scores stay finite.
+IMPOSSIBLE = -1e10
 
 
 def fit_mixture(
-    target: Target,
-    m: np.ndarray,
-    C: np.ndarray,
-    noise: np.ndarray,
-    n_pieces: int,
-    rng: np.random.Generator,
+    given: Target, m: np.ndarray, C: np.ndarray, n_pieces: int, rng: np.random.Generator
 ) -> Mixture:
-    """Fit to each case's likelihood times the reference population N(m, C).
-
-    The target must have been `given` its globals.
-    """
-    q, n_cases = target.q, target.n_cases
-    cases = np.arange(n_cases)[:, None]
+    """Fit to each case's likelihood times the reference population N(m, C)."""
+    q, n_cases = given.q, given.n_cases
+    cases, means = np.arange(n_cases)[:, None], m + given.population.shift
     factor, precision = cholesky(C), precision_of(C)[0]
     whiten = invert_lower(factor)
 
@@ -42,117 +43,117 @@ def fit_mixture(
 
     def score_of(x: np.ndarray) -> np.ndarray:
         # Heavy tails keep branches in view that this reference, an early guess, makes remote.
-        return target.site_log_likelihood(x, noise) - (2 + q / 2) * np.log(
-            2 - target.population(x, m, C)
-        )
+        heavy = -(2 + q / 2) * np.log(2 - given.population.log_density(x, m, C))
+        return np.maximum(given.case_log_likelihood(x), IMPOSSIBLE) + heavy
 
-    means, rough = (
-        m + (np.zeros((n_cases, q)) if target.shift is None else target.shift),
-        target.rough_noise(noise),
-    )
-    spread = scatter(2 * n_pieces) * np.tile([1.2, 2.5], n_pieces)
+    spread = scatter(2 * n_pieces) * np.tile(SCATTER, n_pieces)
     spread[..., 0] = 0
-    x = _descend(target, means.T[..., None] + spread, precision, rough, 9)
+    x = _descend(given, means.T[..., None] + spread, precision, 9)
     # Projections seldom land on a tight bend, so start again from around the points found.
-    for _ in range(2 if n_pieces > 8 else 0):
+    for _ in range(2 if n_pieces == N_PIECES else 0):
         chosen, gap = _spread_out(x, whiten, score_of(x), n_pieces)
         around = x[:, cases, chosen] + np.clip(gap, 0.1, 1) * scatter(n_pieces)
-        x = np.concatenate([x, _descend(target, around, precision, rough, 4)], axis=2)
+        x = np.concatenate([x, _descend(given, around, precision, 4)], axis=2)
     score = score_of(x)
     chosen, gap = _spread_out(x, whiten, score, n_pieces)
 
-    # Component 0 is defensive, 1 is the Laplace approximation, and the rest are local.
+    # Piece 0 is defensive, 1 is the Laplace approximation, and the rest are local.
     chosen = np.column_stack([np.zeros((n_cases, 2), dtype=int), chosen])
     width = np.column_stack([np.ones((n_cases, 2)), np.clip(WIDTH * gap, 0.02, 1)])
     centre = x[:, cases, chosen].copy()
-    root = _piece_roots(target, centre, precision, width, rough, rng)
-    centre[..., 0] = np.clip(means, 0, 1).T
-    root[:, 0] = whiten
-    by_case = centre.transpose(1, 2, 0)
-
-    # Weight each local piece by the density wanted at its centre over the density it gets.
-    even = np.ones(chosen.shape)
-    even[:, :2] = 0
-    wanted = score[cases, chosen] - log_density(Mixture.of(by_case, root, even), centre)
-    local = np.exp(wanted[:, 2:] - wanted[:, 2:].max(axis=1, keepdims=True))
-    local = 0.8 * local / local.sum(axis=1, keepdims=True) + 0.2 / n_pieces
-    laplace = 0.02 + 0.5 * np.median(width[:, 2:], axis=1) ** 2
-    weight = np.column_stack(
-        [np.full(n_cases, DEFENSIVE_SHARE), laplace, local * (1 - laplace)[:, None]]
-    )
-    return Mixture.of(by_case, root, weight)
+    root = _piece_roots(given, centre, precision, width, rng)
+    centre[..., 0], root[:, 0] = np.clip(means, 0, 1).T, whiten
+    weight = _piece_weights(centre, root, width, score[cases, chosen])
+    return Mixture.of(centre.transpose(1, 2, 0), root, weight)
 
 
-def laplace_mixture(target: Target, m: np.ndarray, C: np.ndarray, start: np.ndarray) -> Mixture:
+def laplace_mixture(given: Target, m: np.ndarray, C: np.ndarray, start: np.ndarray) -> Mixture:
     """A quick one for this (m, C): each case's mode, found from `start`, and the population."""
-    means = m + (np.zeros(start.shape) if target.shift is None else target.shift)
-    precision, noise, x = precision_of(C)[0], target.rough_noise(target.sites.noise), start
+    means, precision, x = m + given.population.shift, precision_of(C)[0], start
     for _ in range(3):
-        mean, variance, d_mean, _ = target.response.linearise(target.points_at(x))
-        given = target.case, target.observed, noise, mean, variance, d_mean
-        info, pull, _ = (v[:, 0] for v in information(*given, as_candidates(x)))
-        info = info * (1 + 1e-12 * np.eye(target.q)) + precision
+        at = given.response.linearise(given.data.points_at(x))
+        info, pull, _ = (v[:, 0] for v in _information(given, at, as_candidates(x)))
+        info = info * (1 + 1e-12 * np.eye(given.q)) + precision
         step = np.linalg.solve(info, (pull + (means - x) @ precision)[..., None])[..., 0]
-        x = np.clip(x + step, 1e-6, 1 - 1e-6)
+        x = np.clip(x + step, INSIDE, 1 - INSIDE)
     roots = _roots(np.stack([info, np.broadcast_to(precision, info.shape)], axis=1))
     return Mixture.of(np.stack([x, means], axis=1), roots, np.tile([0.75, 0.25], (len(x), 1)))
 
 
-def _descend(
-    target: Target, anchors: np.ndarray, precision: np.ndarray, noise: np.ndarray, n_steps: int
-) -> np.ndarray:
+def _descend(given: Target, anchors: np.ndarray, precision: np.ndarray, n_steps: int) -> np.ndarray:
     """Carry points to nearby ones that explain their case's observations."""
     # Folding, unlike clipping, does not pile starts up on the faces of the box.
     anchors = np.ascontiguousarray(1e-4 + (1 - 2e-4) * np.abs((anchors + 1) % 2 - 1))
     x = anchors.copy()
     for step in range(n_steps):
-        mean, variance, d_mean, _ = target.response.linearise(target.points(x))
-        terms = information(target.case, target.observed, noise, mean, variance, d_mean, x)
-        _project(x, anchors, precision, *terms, step >= n_steps // 2)
+        at = given.response.linearise(given.data.points(x))
+        _project(x, anchors, precision, *_information(given, at, x), step >= n_steps // 2)
     return x
 
 
 def _piece_roots(
-    target: Target,
+    given: Target,
     centre: np.ndarray,
     precision: np.ndarray,
     width: np.ndarray,
-    noise: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Gauss-Newton precisions, thickened by how far the response bends away within each piece."""
-    points = target.points(centre)
-    mean, variance, d_mean, _ = target.response.linearise(points)
+    points = given.data.points(centre)
+    at = given.response.linearise(points)
 
     def roots(variance: np.ndarray) -> np.ndarray:
-        info = information(target.case, target.observed, noise, mean, variance, d_mean, centre)[0]
-        info *= 1 + 1e-12 * np.eye(target.q)  # or rounding could make it singular
+        info = _information(given, at._replace(variance=variance), centre)[0]
+        info *= 1 + 1e-12 * np.eye(given.q)  # or rounding could make it singular
         # Shorten a piece only along the directions that the observations leave free.
         free = np.linalg.solve(info + precision, precision)
-        extent = precision @ np.linalg.matrix_power(free, 3)
+        extent = precision @ (free @ free @ free)
         return _roots(info + precision + (width[..., None, None] ** -2 - 1) * extent)
 
-    factor, bend = np.linalg.inv(roots(variance)), np.zeros_like(variance)
+    factor, bend = np.linalg.inv(roots(at.variance)), np.zeros(at.variance.shape)
     for _ in range(N_PROBES):
         normal = rng.standard_normal(centre.shape)
-        normal *= 1.3 * np.sqrt(target.q) / np.linalg.norm(normal, axis=0)
-        probes = target.points(centre + np.einsum("gmkh,hgm->kgm", factor, normal, order="C"))
-        linear = mean + (d_mean @ (probes - points)[..., None])[..., 0]
-        bend += (target.response.moments(probes)[0] - linear) ** 2 / N_PROBES
-    return roots(variance + bend)
+        normal *= 1.3 * np.sqrt(given.q) / np.linalg.norm(normal, axis=0)
+        probes = given.data.points(centre + np.einsum("gmkh,hgm->kgm", factor, normal, order="C"))
+        linear = at.mean + (at.slope @ (probes - points)[..., None])[..., 0]
+        bend += np.nan_to_num(given.response.moments(probes).mean - linear) ** 2 / N_PROBES
+    return roots(at.variance + bend)
+
+
+def _piece_weights(
+    centre: np.ndarray, root: np.ndarray, width: np.ndarray, score: np.ndarray
+) -> np.ndarray:
+    """A local piece's is the density wanted at its centre over the density that it gets."""
+    even = np.ones(width.shape)
+    even[:, :2] = 0
+    wanted = (score - log_density(Mixture.of(centre.transpose(1, 2, 0), root, even), centre))[:, 2:]
+    local = np.exp(wanted - wanted.max(axis=1, keepdims=True))
+    local = (1 - EVEN_SHARE) * local / local.sum(axis=1, keepdims=True)
+    local += EVEN_SHARE / local.shape[1]
+    # The wider the local pieces, the straighter the set, and the better one piece fits it all.
+    laplace = 0.02 + 0.5 * np.median(width[:, 2:], axis=1, keepdims=True) ** 2
+    return np.hstack([np.full(laplace.shape, DEFENSIVE_SHARE), laplace, local * (1 - laplace)])
+
+
+def _information(
+    given: Target, at: Linearised, candidates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per candidate: J'V⁻¹J (G, K, q, q), J'V⁻¹r (G, K, q), and the excess of r'V⁻¹r (G, K)."""
+    data = given.data
+    noise = given.noise.rough_variance(data.observed)
+    return _sums(data.case, data.observed, noise, at.mean, at.variance, at.slope, candidates)
 
 
 @compiled
-def information(
+def _sums(
     case: np.ndarray,
     observed: np.ndarray,
     noise: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
-    d_mean: np.ndarray,
+    slope: np.ndarray,
     candidates: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per candidate: J'V⁻¹J (G, K, q, q), J'V⁻¹r (G, K, q), and the excess of r'V⁻¹r (G, K)."""
     q, n_cases, size = candidates.shape
     info, pull = np.zeros((n_cases, size, q, q)), np.zeros((n_cases, size, q))
     misfit = np.zeros((n_cases, size))
@@ -163,12 +164,15 @@ def information(
                 continue
             for c in range(size):
                 b = i * size + c
+                if np.isnan(mean[b, j]):
+                    misfit[g, c] = np.inf
+                    continue
                 weight, gap = 1 / (variance[b, j] + noise[i, j]), observed[i, j] - mean[b, j]
                 misfit[g, c] += weight * gap * gap - 0.5
                 for k in range(q):
-                    pull[g, c, k] += weight * gap * d_mean[b, j, k]
+                    pull[g, c, k] += weight * gap * slope[b, j, k]
                     for h in range(q):
-                        info[g, c, k, h] += weight * d_mean[b, j, k] * d_mean[b, j, h]
+                        info[g, c, k, h] += weight * slope[b, j, k] * slope[b, j, h]
     return info, pull, misfit
 
 
@@ -204,14 +208,15 @@ def _project(
                     else:
                         lower[k, k] = np.sqrt(greater(entry, 1e-13 * info[g, c, k, k]))
                 step[k] = total / lower[k, k]
-            longest = 0.3
+            longest = LONGEST_STEP
             for k in range(q - 1, -1, -1):
                 for h in range(k + 1, q):
                     step[k] -= lower[h, k] * step[h]
                 step[k] /= lower[k, k]
                 longest = greater(longest, abs(step[k]))
             for k in range(q):
-                x[k, g, c] = lesser(greater(x[k, g, c] + 0.3 / longest * step[k], 1e-6), 1 - 1e-6)
+                moved = x[k, g, c] + LONGEST_STEP / longest * step[k]
+                x[k, g, c] = lesser(greater(moved, INSIDE), 1 - INSIDE)
 
 
 @compiled
@@ -248,10 +253,8 @@ def _spread_out(
                 for k in range(q):
                     distance += (z[other, k] - z[chosen[g, piece], k]) ** 2
                 if distance > 0:
-                    nearest, second = (
-                        lesser(nearest, distance),
-                        lesser(second, greater(nearest, distance)),
-                    )
+                    second = lesser(second, greater(nearest, distance))
+                    nearest = lesser(nearest, distance)
             spacing[g, piece] = np.sqrt(second)
     return chosen, spacing
 

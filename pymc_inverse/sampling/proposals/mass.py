@@ -1,24 +1,21 @@
 """The Gauss-Newton mass matrix of Hamiltonian moves, whose arrow shape keeps solves linear in n.
 
 Over the cases' inputs and then the global unknowns it is [[blocks, -link'], [-link, corner]], with
-a block per case. The first globals are *collapsed*: they have no momentum, and only make some joint
-shifts of the inputs cheap, as m does for a shift of the whole population.
+a block per case. The first globals stand for m, which is *collapsed*: they have no position, and
+only make a shift of the whole population cheap.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._compiled import internal
-from ...emulator.mapped import Mapped
-from ..likelihood.exact import dense_precision
-from ..target import Local, State, Target
+from ..target import Local, Part, State, Target
+from ..target.dense import Residuals
 
-# The information, against a prior's 1, below which a weight's tie to the inputs is ignored.
+# The information, against a prior's 1, below which a global's tie to the inputs is ignored.
 WEAK = 0.25
-# Under dense error, a direction is made cheap if its mass is below this share of the blocks'.
-SOFT = 0.7
 # The cases that the prior of m is taken to be worth at least, for the mass to have an inverse.
 LEAST_WEIGHT = 0.01
 
@@ -30,157 +27,123 @@ class Inverse(NamedTuple):
     corner: np.ndarray  # the inverse of the corner's Schur complement
 
 
+class Momenta(NamedTuple):
+    inputs: np.ndarray
+    globals: np.ndarray
+    velocity: np.ndarray  # that they give the inputs
+
+
 class Mass:
     def __init__(
         self, blocks: np.ndarray, link: np.ndarray, collapsed: np.ndarray, moved: np.ndarray
     ) -> None:
         """`link` is (globals, G, q); `collapsed` and `moved` are the two blocks of the corner."""
         self.blocks, self.moved, self.n_collapsed = blocks, moved, len(collapsed)
-        inverse, linked = np.linalg.inv(blocks), np.flatnonzero(link.any(axis=(1, 2)))
-        inverse, flat = (inverse + inverse.mT) / 2, (linked.size, blocks.shape[0] * blocks.shape[1])
+        inverse = _symmetric(np.linalg.inv(blocks))
+        linked = np.flatnonzero(link.any(axis=(1, 2)))
+        flat = linked.size, blocks.shape[0] * blocks.shape[1]
         self.link = link[linked].reshape(flat)
-        carry = np.ascontiguousarray(
-            (link[linked].swapaxes(0, 1) @ inverse).swapaxes(0, 1)
-        ).reshape(flat)
+        carry = (link[linked].swapaxes(0, 1) @ inverse).swapaxes(0, 1).copy().reshape(flat)
+
         schur, first = np.zeros((len(link), len(link))), self.n_collapsed
         schur[:first, :first], schur[first:, first:] = collapsed, moved
         schur[linked[:, None], linked] -= carry @ self.link.T
-        corner = np.linalg.inv(schur)
-        self.inverse = Inverse(inverse, carry, linked, (corner + corner.T) / 2)
-        self._roots = np.linalg.cholesky(inverse), np.linalg.cholesky(self.inverse.corner)
+        self.inverse = Inverse(inverse, carry, linked, _symmetric(np.linalg.inv(schur)))
+        self._block_roots = np.linalg.cholesky(inverse)
+        self._corner_root = np.linalg.cholesky(self.inverse.corner)
         self._collapsed_inverse = np.linalg.inv(collapsed)
 
-    @classmethod
-    def of(cls, target: Target, states: list[State], precision: np.ndarray) -> "Mass":
-        """Averaged over `states`; `precision` averages C⁻¹."""
-        return Curvature(target, states).mass(precision)
+    @property
+    def global_mobility(self) -> np.ndarray:
+        """The variance of each global's velocity."""
+        return self.inverse.corner.diagonal()[self.n_collapsed :]
 
-    def solve(self, on_inputs: np.ndarray, on_globals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, on_inputs: np.ndarray, on_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss-Newton step for these gradients."""
         blocks, carry, linked, corner = self.inverse
-        push = np.append(np.zeros(self.n_collapsed), on_globals)
+        push = np.append(np.zeros(self.n_collapsed), on_values)
         push[linked] += carry @ on_inputs.ravel()
         shift = corner @ push
-        step = (blocks @ on_inputs[..., None])[..., 0] + (shift[linked] @ carry).reshape(
-            on_inputs.shape
-        )
+        step = _times(blocks, on_inputs) + (shift[linked] @ carry).reshape(on_inputs.shape)
         return step, shift[self.n_collapsed :]
 
-    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The momenta of the inputs and of the globals, and the inputs' velocity."""
-        (_, carry, linked, corner), first = self.inverse, self.n_collapsed
-        shift = self._roots[1] @ rng.standard_normal(len(corner))
-        velocity = (self._roots[0] @ rng.standard_normal((*self.blocks.shape[:2], 1)))[..., 0]
-        velocity += (shift[linked] @ carry).reshape(velocity.shape)
+    def draw(self, rng: np.random.Generator) -> Momenta:
+        """Velocities from N(0, mass⁻¹), times the mass."""
+        _, carry, linked, corner = self.inverse
+        first, shape = self.n_collapsed, self.blocks.shape[:2]
+        rates = self._corner_root @ rng.standard_normal(len(corner))
+        velocity = (rates[linked] @ carry).reshape(shape)
+        velocity += _times(self._block_roots, rng.standard_normal(shape))
         spin = np.zeros(len(corner))
         spin[linked] = -self.link @ velocity.ravel()
         # The collapsed globals take the velocity at which their momentum is 0.
-        shift[:first], spin[:first] = -self._collapsed_inverse @ spin[:first], 0.0
-        spin[first:] += self.moved @ shift[first:]
-        momentum = (self.blocks @ velocity[..., None])[..., 0]
-        return momentum - (shift[linked] @ self.link).reshape(velocity.shape), spin, velocity
+        rates[:first] = -self._collapsed_inverse @ spin[:first]
+        spin[:first] = 0.0
+        spin[first:] += self.moved @ rates[first:]
+        momentum = _times(self.blocks, velocity) - (rates[linked] @ self.link).reshape(shape)
+        return Momenta(momentum, spin, velocity)
 
 
 class Curvature:
     """The likelihood's part of the mass, averaged over some states."""
 
     def __init__(self, target: Target, states: list[State]) -> None:
-        self.target, n_cases, q = target, target.n_cases, target.q
-        n_noise = target.n_free_noise + target.relative_log_sd.size
-        size = target.n_shared + target.n_outputs * target.rank
-        self.info, link = np.zeros((n_cases, q, q)), np.zeros((size, n_cases, q))
-        among, noise = np.zeros((size, size)), np.zeros(n_noise)
-        self.full = np.zeros((n_cases * q,) * 2 if target.dense else (0, 0))
+        self.target, size = target, target.unknowns.size
+        self.blocks = np.zeros((target.n_cases, target.q, target.q))
+        self.link = np.zeros((size, target.n_cases, target.q))
+        self.among, self.own = np.zeros((size, size)), np.zeros(size)
         for state in states:
-            local = target.linearise(state)
-            each = local.precision
-            if target.dense:
-                matrices = dense_precision(target, state)
-                each = np.einsum("jii->ij", matrices)
-                self.full += _dense_information(target, local.slope, matrices) / len(states)
-            self.info += self._inputs(local, each) / len(states)
-            noise += self._noise(local, each, state) / len(states)
-            if size:
-                own = self._means(local, each)
-                link, among = link + own[0] / len(states), among + own[1] / len(states)
-        strong = (among.diagonal() > WEAK) | (np.arange(size) < target.n_shared)
-        among *= (strong[:, None] & strong) | np.eye(size, dtype=bool)
-        self.link = np.concatenate([np.zeros((n_noise, n_cases, q)), link * strong[:, None, None]])
-        self.moved = np.diag(target.global_precision)
-        self.moved[:n_noise, :n_noise] += np.diag(noise)
-        self.moved[n_noise : n_noise + size, n_noise : n_noise + size] += among
+            self._add(target.linearise(state), 1 / len(states))
+        strong = self.among.diagonal() > WEAK
+        self.among *= (strong[:, None] & strong) | np.eye(size, dtype=bool)
+        self.link *= strong[:, None, None]
 
-    def _inputs(self, local: Local, each: np.ndarray) -> np.ndarray:
-        info = (each[..., None] * local.slope).mT @ local.slope
-        if isinstance(self.target.response, Mapped):  # whose many entries all widen together
-            spread = each[..., None] * local.widening
-            info += spread.mT @ spread / 2
-        return self.target.by_case(info)
+    def _add(self, local: Local, share: float) -> None:
+        data, unknowns = self.target.data, self.target.unknowns
+        if self.target.error.couples_cases:
+            # Each entry is known this well given the others.
+            precision = Residuals.of(local.given, local.points).solved()[1]
+            local = replace(
+                local, precision=np.einsum("jii->ij", precision) * (local.precision > 0)
+            )
+        weighted = local.precision[..., None] * local.slope
+        information = weighted.mT @ local.slope
+        if data.observed.shape[1] > data.n_outputs:  # a curve's entries all widen together
+            widening = local.precision[..., None] * local.at.widening[..., : self.target.q]
+            information += widening.mT @ widening / 2
+        self.blocks += share * data.by_case(information)
 
-    def _noise(self, local: Local, each: np.ndarray, state: State) -> np.ndarray:
-        target, leftover = self.target, self.target.sites.leftover
-        relative = (target.by_entry(target.given(state).relative) * local.mean) ** 2
-        absolute, relative = (
-            2 * (target.by_output(each * variance) ** 2).sum(axis=(1, 2))
-            for variance in (target.noise_variance(state.log_noise), relative)
-        )
-        absolute += 0 if leftover is None else 2 * leftover.counts.sum(axis=0)
-        return np.append(absolute[: target.n_free_noise], relative[: state.log_relative.size])
-
-    def _means(self, local: Local, each: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The link and the corner of the globals that move the mean: shared inputs and weights."""
-        target, (size, rank, n, width) = self.target, local.columns.shape
-        weighted, pulled = each[..., None] * local.slope, each[..., None] * local.shared
-        rows = (local.columns.swapaxes(1, 2) @ target.by_output(weighted)).swapaxes(0, 1)
-        rows = np.hstack([local.shared.mT @ weighted, rows.reshape(n, size * rank, target.q)])
-        flat = local.columns.reshape(size, rank, n * width)
-        weights = (flat * target.by_output(each).reshape(size, 1, -1)) @ flat.mT
-        among, first = block_diag((local.shared.mT @ pulled).sum(axis=0), *weights), target.n_shared
-        cross = flat @ target.by_output(pulled).reshape(size, n * width, first)
-        among[first:, :first] = cross.reshape(size * rank, first)
-        among[:first, first:] = among[first:, :first].T
-        return -target.by_case(rows).swapaxes(0, 1), among
+        for name, row in unknowns.rows.items():
+            self.own[unknowns.spans[name]] += share * row.information(local)
+        by_output = data.by_output(local.precision), data.by_output(weighted)
+        for columns, positions, precision, pulls in zip(
+            *unknowns.columns(local), *by_output, strict=True
+        ):
+            flat = columns.reshape(positions.size, precision.size)
+            self.among[positions[:, None], positions] += share * flat * precision.ravel() @ flat.T
+            self.link[positions] -= share * data.by_case(columns.swapaxes(0, 1) @ pulls).swapaxes(
+                0, 1
+            )
 
     def mass(self, precision: np.ndarray) -> Mass:
-        """With the population's part, for this C⁻¹."""
-        target, moved = self.target, self.moved
-        design, shifted = target.design, target.shifted
-        effects = design[..., None] * precision[shifted, None]
-        if target.dense:
-            blocks, shifts = _soft_directions(target, self.full, precision)
-            collapsed, effects = np.eye(len(shifts)), 0 * effects
-        else:
-            blocks = self.info * (1 + 1e-10 * np.eye(target.q)) + precision
-            shifts = np.repeat(precision[:, None], target.n_cases, axis=1)
-            collapsed = precision * (target.n_cases + max(target.prior.a, LEAST_WEIGHT))
-        if size := shifted.size:
-            moved = moved.copy()
-            moved[-size:, -size:] += (design @ design.T) * precision[shifted][:, shifted]
-        return Mass(blocks, np.concatenate([shifts, self.link, effects]), collapsed, moved)
+        """With the priors' part, for this C⁻¹."""
+        target, design = self.target, self.target.population.design
+        worth = target.n_cases + max(target.population.prior.niw.a, LEAST_WEIGHT)
+        link, moved = self.link.copy(), self.among + np.diag(1 + self.own)
+        effects = target.unknowns.positions(Part.EFFECTS)
+        moved[effects[:, None], effects] += np.einsum("egk,fgk->ef", design @ precision, design)
+        link[effects] = design @ precision
+        blocks = self.blocks * (1 + 1e-10 * np.eye(target.q)) + precision
+        shifts = np.repeat(precision[:, None], target.n_cases, axis=1)
+        return Mass(blocks, np.concatenate([shifts, link]), worth * precision, moved)
 
 
-def _dense_information(target: Target, slope: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """Σ over the outputs of J' precision J, (G q, G q)."""
-    rows = np.einsum("apk,pab,bph->akbh", slope, precision, slope)
-    cases = np.add.reduceat(target.by_case(rows), target.first_row[:-1], axis=2)
-    return cases.reshape(target.n_cases * target.q, -1)
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
-def _soft_directions(
-    target: Target, info: np.ndarray, precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal blocks of a dense mass, and links that lighten them where it is much lighter."""
-    n_cases, q = target.n_cases, target.q
-    full = info + np.kron(
-        np.eye(n_cases) - 1 / (n_cases + max(target.prior.a, LEAST_WEIGHT)), precision
-    )
-    blocks = np.einsum("gkgh->gkh", full.reshape(n_cases, q, n_cases, q)) * (1 + 1e-10 * np.eye(q))
-    root = np.linalg.cholesky(blocks)
-    whiten = block_diag(*np.linalg.inv(root))
-    values, vectors = np.linalg.eigh(whiten @ full @ whiten.T)
-    soft = (values < SOFT) | (values == values[0])
-    shifts = (vectors[:, soft] * np.sqrt(np.clip(1 - values[soft], 0, 1 - 1e-9))).T
-    return blocks, np.einsum("gkh,agh->agk", root, shifts.reshape(-1, n_cases, q))
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + matrices.mT) / 2
 
 
 @internal
@@ -188,7 +151,8 @@ def velocities(
     inverse: Inverse, momentum: np.ndarray, spin: np.ndarray, velocity: np.ndarray
 ) -> np.ndarray:
     """Fill the inputs' `velocity`, flat as their `momentum` is, and return that of the globals."""
-    (blocks, carry, linked, corner), q = inverse, inverse.blocks.shape[1]
+    blocks, carry, linked, corner = inverse
+    q = blocks.shape[1]
     push, shift = np.empty(spin.size), np.empty(spin.size)
     for a in range(spin.size):
         push[a] = spin[a]
@@ -218,7 +182,8 @@ def velocities(
 @internal
 def mobility(inverse: Inverse, i: int) -> float:
     """The inverse mass of input i, in flat order."""
-    (blocks, carry, linked, corner), q = inverse, inverse.blocks.shape[1]
+    blocks, carry, linked, corner = inverse
+    q = blocks.shape[1]
     total = blocks[i // q, i % q, i % q]
     for a in range(linked.size):
         for b in range(linked.size):

@@ -35,6 +35,10 @@ class Mixture(NamedTuple):
         return cls(*map(np.ascontiguousarray, arrays))
 
     @property
+    def n_pieces(self) -> int:
+        return self.height.shape[1]
+
+    @property
     def log_normaliser(self) -> float:
         """The constant that `log_density` leaves out."""
         q = self.centre.shape[2]

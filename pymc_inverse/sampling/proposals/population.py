@@ -7,9 +7,9 @@ import numpy as np
 from ..._compiled import compiled, internal
 from ..._compiled.numerics import cholesky, invert_lower
 from ..._compiled.stream import normals, uniforms
-from ..conjugate import NIW
+from ..target.conjugate import NIW
 
-WALK_SHARE = 0.3
+WALK_SHARE, WALK_STEP = 0.3, 1.5
 DF = 8  # of the independent proposal; even, so that its chi-square is a product of uniforms
 
 
@@ -30,13 +30,15 @@ class Proposal(NamedTuple):
 
 @internal
 def next_trial(
-    proposal: Proposal, step: float, theta: np.ndarray, stream: np.ndarray
+    proposal: Proposal, theta: np.ndarray, stream: np.ndarray
 ) -> tuple[np.ndarray, float, bool]:
     """A trial, the rise in log-density that accepts it, and whether it was a random walk.
 
     The random choice between a walk and an independent Student draw keeps a run of them reversible.
     """
-    (centre, factor), dim = proposal, theta.size
+    centre, factor = proposal
+    dim = theta.size
+    step = WALK_STEP / np.sqrt(dim)
     uniform, normal = uniforms(stream, 2 + DF // 2), normals(stream, dim)
     walk, product = uniform[0] < WALK_SHARE, 1.0
     for k in range(DF // 2):
@@ -49,7 +51,9 @@ def next_trial(
             gap -= factor[k, h] * z[h]
         z[k] = gap / factor[k, k]
         normal[k] = z[k] + step * normal[k] if walk else radius * normal[k]
-        before, after, value = before + z[k] * z[k], after + normal[k] * normal[k], centre[k]
+        before += z[k] * z[k]
+        after += normal[k] * normal[k]
+        value = centre[k]
         for h in range(k + 1):
             value += factor[k, h] * normal[h]
         trial[k] = value
@@ -100,7 +104,8 @@ def root_of(theta: np.ndarray, q: int) -> np.ndarray:
 @internal
 def log_prior(theta: np.ndarray, root: np.ndarray, prior: NIW, n_cases: int) -> float:
     """With `pack`'s Jacobian, and the population's normaliser for `n_cases` inputs."""
-    (mu, a, scale, nu, diagonal), q, value = prior, root.shape[0], 0.0
+    mu, a, scale, nu, diagonal = prior
+    q, value = root.shape[0], 0.0
     for k in range(q):
         value += (nu + (1 if diagonal else 2 * (k + 1) - q) + n_cases) * np.log(root[k, k])
         for h in range(k + 1):

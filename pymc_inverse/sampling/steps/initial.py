@@ -3,8 +3,6 @@
 PyMC does not say which values the user gave, so those that are its defaults count as not given.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..start import dispersed_state, state_around
@@ -17,28 +15,27 @@ def lacks_inputs(state: State) -> bool:
 
 
 def completed(
-    state: State,
-    target: Target,
-    extra: Callable[[np.ndarray, np.ndarray], float] | None,
-    rng: np.random.Generator,
-    afresh: bool = False,
+    state: State, target: Target, rng: np.random.Generator, afresh: bool = False
 ) -> State:
     """`afresh` uses the given values only if the model rules out the dispersed ones."""
     if not afresh and not lacks_inputs(state):
         return state
-    prior, dispersed = target.prior, dispersed_state(target, rng)
-    mode = prior.scale / (prior.nu + target.q + 1)
-    sd = np.sqrt(np.diag(mode))
-    # The tolerances cover the rounding of float32.
-    natural = target.from_unit(state.m, mode)[0], target.from_unit(prior.mu, mode)[0]
-    m_given = (
-        np.abs(natural[0] - natural[1]) > 2e-7 * np.abs(natural[1]) + 1e-9 * target.unit
-    ).any()
-    C_given = (np.abs(state.C - mode) > 1e-5 * np.outer(sd, sd)).any()
-    m_given, C_given = m_given and not afresh, C_given and not afresh
+    dispersed, extra = dispersed_state(target, rng), target.population.extra
+    m_given, C_given = (False, False) if afresh else _differ_from_defaults(state, target)
     m, C = state.m if m_given else dispersed.m, state.C if C_given else dispersed.C
     if extra is not None and not np.isfinite(extra(m, C)):
         m, C = state.m, state.C
     elif not m_given and not C_given:
         return dispersed
-    return state_around(target, m, C, state.log_noise, rng)
+    return state_around(target, m, C, rng)
+
+
+def _differ_from_defaults(state: State, target: Target) -> tuple[bool, bool]:
+    """Whether m and C are not the prior's modes. The tolerances cover the rounding of float32."""
+    prior, cube = target.population.prior.niw, target.population.cube
+    m, mu = cube.from_unit(state.m), cube.from_unit(prior.mu)
+    mode = prior.scale / (prior.nu + target.q + 1)
+    sd = np.sqrt(np.diag(mode))
+    m_differs = np.abs(m - mu) > 2e-7 * np.abs(mu) + 1e-9 * cube.width
+    C_differs = np.abs(state.C - mode) > 1e-5 * np.outer(sd, sd)
+    return bool(m_differs.any()), bool(C_differs.any())

@@ -13,10 +13,9 @@ from ..._checks import Seed, choice, count
 from ..._compat import ChainHook
 from ..chain import Chain
 from ..moves import STATISTICS, acceptances
-from ..moves.error_weights import ErrorWeights
 from ..settings import Settings
-from ..target import State
-from ..tuning.setup import Tuning, follow, use_paper_moves
+from ..target import State, Target
+from ..tuning.setup import Tuning, follow, retarget, use_paper_moves
 from .binding import Binding, Point
 from .claims import role_of
 from .initial import completed, lacks_inputs
@@ -79,12 +78,12 @@ class ConjugateStep(_Step):
     def step(self, point: Point) -> tuple[Point, list[dict]]:
         state = self._read(point)
         if self.chain is None:
-            self.chain = Chain(self.binding.target, state, self.rng, extra=self.binding.extra)
+            self.chain = Chain(self.binding.target, state, self.rng)
             if self.leads or lacks_inputs(state):
                 # A draw now would erase the initial m and C before anything had used them.
                 return point, [{"conjugate_accepted": False}]
         chain = self.chain
-        chain.state = state
+        chain.target, chain.state = self.binding.target, state
         accepted = chain.draw_population()
         new = self.binding.write(point, chain.state.m, chain.state.C) if accepted else point
         return new, [{"conjugate_accepted": accepted}]
@@ -119,7 +118,7 @@ class LatentStep(_Step):
     ) -> None:
         self.proposal = choice(proposal, "proposal", ("adaptive", "paper"))
         self.sweeps = None if sweeps is None else count(sweeps, "sweeps")
-        self._shared: tuple[tuple, Tuning] | None = None
+        self._shared: tuple[Target, Tuning] | None = None
         super().__init__(vars, model, rng, kwargs)
 
     def step(self, point: Point) -> tuple[Point, list[dict]]:
@@ -144,40 +143,40 @@ class LatentStep(_Step):
         return new, [acceptances(chain.take_rates())]
 
     def _start(self, state: State) -> Chain:
-        self.chain = chain = self._new_chain(state, self.rng)
-        self.version = self.binding.version
+        binding, chain = self.binding, self._new_chain(state, self.rng)
         if self.proposal == "paper":
-            use_paper_moves([chain])
-        elif self.binding.varying or not self.tune:
-            self.tuning = Tuning([chain], prefer_dense=self.binding.varying)
+            use_paper_moves([chain], binding.study.problem, binding.joint)
+        elif binding.varying or not self.tune:
+            self.tuning = Tuning([chain], binding.joint)
         else:
             self.tuning = self._shared_tuning(state)
             follow(chain, self.tuning)
+        self.chain, self.followed = chain, binding.target
         return chain
 
     def _shared_tuning(self, state: State) -> Tuning:
         """As in `sample`, once for all chains. Its seed is fixed, so that processes agree."""
-        key = self.binding, self.binding.version
-        if self._shared is None or self._shared[0] != key:
+        if self._shared is None or self._shared[0] is not self.binding.target:
             rngs = np.random.default_rng(0).spawn(Settings.chains)
-            tuning = Tuning([self._new_chain(state, rng, afresh=True) for rng in rngs])
+            chains = [self._new_chain(state, rng, afresh=True) for rng in rngs]
+            tuning = Tuning(chains, self.binding.joint)
             tuning.finish(None)
-            self._shared = key, tuning
+            self._shared = self.binding.target, tuning
         return self._shared[1]
 
     def _new_chain(self, state: State, rng: np.random.Generator, afresh: bool = False) -> Chain:
-        target, extra = self.binding.target, self.binding.extra
-        return Chain(target, completed(state, target, extra, rng, afresh), rng, extra=extra)
+        target = self.binding.target
+        return Chain(target, completed(state, target, rng, afresh), rng)
 
     def _resume(self, state: State) -> Chain:
         chain, target = self.chain, self.binding.target
         assert chain is not None
-        chain.state = replace(state, weights=chain.state.weights)
-        if self.version != self.binding.version:
-            self.version = self.binding.version
-            chain.target = target if chain.target.dense else target.marginal(chain.target.basis)
-            if chain.target.rank:  # the other steps saw the weights integrated out
-                ErrorWeights().step(chain)
+        chain.state = replace(state, values=chain.state.values)
+        if target is not self.followed:
+            self.followed = target
+            # The other steps saw any weights of the error integrated out, so they are drawn again.
+            same_error = replace(target, error=chain.target.error, unknowns=chain.target.unknowns)
+            retarget(chain, same_error)
         return chain
 
 

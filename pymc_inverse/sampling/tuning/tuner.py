@@ -3,154 +3,182 @@
 Moves are fitted to all the chains at once, so they cover every mode that one has found. The chains
 are valid throughout. After each window:
 
-1. The first carrier that suits the problem, and can be fitted, leads.
-2. If the chains are slow, or the lead is stalled, the later carriers get one trial. If the globals
-   are slow, so do the carriers that move them.
+1. The first promising carrier that can be fitted leads.
+2. If the chains are slow, the other promising ones get one trial; if very slow, all do. If the
+   globals are slow, so do the carriers that move them.
 3. A carrier is dropped for good if another move gives far more movement per cost.
-4. Single cases get the time that the carriers leave them, and an occasional move about half of all.
+4. Single cases get the time that the carriers leave them.
 5. Tuning ends when the choice has held for a window that was long enough, or costly.
 
 If an early window ends with a chain in a hopeless mode, it joins another and tuning starts again.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..chain import Chain, Move
-from ..moves import CARRIERS, CONDITIONAL, SingleCases
-from .strays import recall
+from ..chain import Chain
+from ..moves import CARRIERS, CONDITIONAL
+from ..moves.base import Carrier
+from ..target import Part
 from .window import Window
 
 FIRST_WINDOW = 16
 JUDGED_WINDOW = 64  # the first that is long enough to compare moves
 LAST_WINDOW = 4096
-MAX_RESTARTS = 3
+# The gain with which step sizes adapt, before that window and from it on.
+EARLY_GAIN, LATE_GAIN = 2.0, 0.7
 # Autocorrelation times, in sweeps.
-SLOW = 15
-SLOW_GLOBALS = 4
+SLOW, VERY_SLOW, SLOW_GLOBALS = 15, 60, 4
+# A window is long enough with this many such times, and this many states. Single cases alone have
+# a long autocorrelation that a short window cannot see.
+TIMES_SEEN, LEAST_STATES, LEAST_STATES_UNCARRIED = 25, 128, 1024
 FAR_LESS = 0.5
-LEAST_SHARE = 0.1
-# The most work in one draw, and in one chain's window, in the units of `Move.cost`.
+# Single cases that are accepted less often than this get no more than this share of the time.
+RARELY = 0.02
+# The most work in one draw, and in one chain's window.
 DRAW_BUDGET = 30_000
-WINDOW_BUDGET = 3_000_000
+WINDOW_BUDGET = 800_000
+# No mode's width makes up for a log-likelihood this far below another's: per unknown, and besides.
+DEFICIT, MARGIN = 2.0, 50.0
+MAX_RESTARTS = 3
 
 
 class Tuner:
     """Call `sweep` until `settled`, or as often as tuning allows.
 
-    No carrier is chosen whose step costs more than `budget`.
+    No carrier is chosen whose step costs more than `budget`, unless a global needs it.
     """
 
-    def __init__(
-        self, chains: list[Chain], guide: Window | None = None, budget: float = np.inf
-    ) -> None:
-        self.budget = budget
-        self.chains, self.target, self.guide = chains, chains[0].target, guide
-        self.settled, self.size, self.restarts = False, FIRST_WINDOW, 0
-        self.window = self.last = Window(chains, guide=guide)
-        self.carriers: list[Move] = []
-        self.dropped: set[type[Move]] = set()
-        self._install(self.window)
+    def __init__(self, chains: list[Chain], budget: float = np.inf) -> None:
+        self.chains, self.budget = chains, budget
+        self.settled, self.restarts = False, 0
+        self.dropped: set[type[Carrier]] = set()
+        self._begin()
 
     def sweep(self) -> None:
         window = self.window
-        window.sweep(self.size)
-        for carrier in self.carriers if window.done > 8 else ():
-            own = [m for chain in self.chains for m in chain.moves if m.name == carrier.name]
-            if all(move.hopeless for move in own):
-                self.dropped.add(type(carrier))
-                self.carriers = [other for other in self.carriers if other is not carrier]
-                self._install(self.last)
+        gain = EARLY_GAIN if self.size < JUDGED_WINDOW else LATE_GAIN
+        window.sweep(self.size, gain / np.sqrt(window.done + 4))
         if window.done < self.size:
             return
         if self.restarts < MAX_RESTARTS and self.size <= JUDGED_WINDOW and recall(self.chains):
-            self.restarts, self.window = self.restarts + 1, Window(self.chains, guide=self.guide)
-            self.size, self.carriers = FIRST_WINDOW, []
-            for chain in self.chains:
-                chain.moves = []
-            self._install(self.window)
+            self.restarts += 1
+            self._begin()
         else:
             self._end_window(window)
 
+    def _begin(self) -> None:
+        for chain in self.chains:
+            chain.moves, chain.sweeps, chain.step_sizes = [], 1, {}
+        self.size, self.carriers = FIRST_WINDOW, list[Carrier]()
+        self.window = self.last = Window(self.chains)
+        self._install(self.window)
+
     def _end_window(self, window: Window) -> None:
+        judged, before = self.size >= JUDGED_WINDOW, {type(move) for move in self.carriers}
         if self.size == FIRST_WINDOW:
             window.drop_first_half()
-        before = {type(move) for move in self.carriers}
-        if self.size >= JUDGED_WINDOW:
+        if judged:
             self.dropped |= self._outdone(window)
-        self.carriers = self._choose(window, before - self.dropped)
-        changed = before != {type(move) for move in self.carriers}
+        self.carriers = self._choose(window, before, judged)
         self._install(window)
 
-        cost, (time, own_time, *_) = max(self.chains[0].cost, 1), window.times
-        # A short window cannot see a long autocorrelation, and single cases always have one.
-        enough = len(window.states) >= max(25 * time, 128 if self.carriers else 1024)
-        costly = 2 * self.size * cost > WINDOW_BUDGET
-        held = self.size >= JUDGED_WINDOW and not changed
+        work, times = self.chains[0].cost().work, window.times
+        least = LEAST_STATES if self.carriers else LEAST_STATES_UNCARRIED
+        enough = len(window.states) >= max(TIMES_SEEN * times.overall, least)
+        costly = 2 * self.size * work > WINDOW_BUDGET
+        held = judged and before == {type(move) for move in self.carriers}
         self.settled = self.size >= LAST_WINDOW or (held and (enough or costly))
         # Chains that disagree for good gain nothing from more sweeps.
-        sweeps = np.clip(round(min(time, 3 * own_time) / 2), 1, max(DRAW_BUDGET / cost, 1))
+        time = min(
+            times.overall if window.reports_globals else times.population, 3 * times.within_chains
+        )
         for chain in self.chains:
-            chain.sweeps = int(sweeps)
-        self.last, self.window = window, Window(self.chains, window, self.guide)
+            chain.sweeps = int(np.clip(round(time / 2), 1, max(DRAW_BUDGET / work, 1)))
+        self.last, self.window = window, Window(self.chains, window)
         self.size *= 2
-        self.window.gain = 2.0 if self.size < JUDGED_WINDOW else 0.7
 
-    def _choose(self, window: Window, active: set[type[Move]]) -> list[Move]:
+    def _choose(self, window: Window, active: set[type[Carrier]], judged: bool) -> list[Carrier]:
         """Rules 1 and 2."""
-        judged = self.size >= JUDGED_WINDOW
-        slow = judged and window.times.overall > SLOW
-        stalled = judged and any(move.stalled for move in window.moves.values())
-        chosen: list[Move] = []
-        for kind in CARRIERS:
-            wanted = kind.suits(window) and (slow or not chosen)
-            wanted |= kind in active or stalled or (slow and window.small)
-            if kind.carries_globals and not any(move.carries_globals for move in chosen):
-                wanted |= window.times.globals > SLOW_GLOBALS or self.target.needs_trajectories
-            if wanted and kind not in self.dropped:
-                move = kind.fit(window)
-                budget = np.inf if self.target.needs_trajectories else self.budget
-                if move is not None and move.cost(self.target) <= budget:
-                    chosen.append(move)
-                elif judged:
-                    self.dropped.add(kind)
+        time = window.times.overall if judged else 0
+        try_all = time > (SLOW if window.small else VERY_SLOW)
+        globals_lag = bool(window.unserved) or window.times.globals > SLOW_GLOBALS
+        budget = np.inf if window.unserved else self.budget
+        chosen: list[Carrier] = []
+        for kind in (kind for kind in CARRIERS if kind not in self.dropped):
+            leads = kind.promising(window) and (time > SLOW or not chosen)
+            takes_globals = globals_lag and _carry_globals([kind]) and not _carry_globals(chosen)
+            if not (kind in active or try_all or leads or takes_globals):
+                continue
+            move = kind.fit(window)
+            if move is not None and window.work(move) <= budget:
+                chosen.append(move)
+            elif judged:
+                self.dropped.add(kind)
         return chosen
 
-    def _outdone(self, window: Window) -> set[type[Move]]:
+    def _outdone(self, window: Window) -> set[type[Carrier]]:
         """Rule 3, for the population and for the globals apart.
 
         Jump sizes flatter moves that only diffuse, so those count as rivals only in small problems,
         and not where an sd may be near zero.
         """
-        small = window.small and self.target.weak is None
-        rivals = [m for m in window.moves.values() if small or type(m) in CARRIERS]
+        all_count = window.small and not window.target.population.prior.reaches_zero
+        rivals = window.moves if all_count else self.carriers
         variance = np.var(window.summaries, axis=0) + 1e-300
-        outdone = {type(move) for move in self.carriers}
-        for part in np.split(np.arange(variance.size), [2 * self.target.q]):
+        outdone = list(self.carriers)
+        for group in np.split(np.arange(variance.size), [2 * window.target.q]):
+            if not (group.size and rivals):
+                continue
             worth = {
-                type(move): (window.jumps[move.name] / variance)[part].min()
-                / (move.share * move.cost(self.target))
-                for move in (rivals if part.size else ())
+                move.name: (window.jumps[move.name] / variance)[group].min()
+                / (move.share * window.work(move))
+                for move in rivals
             }
-            outdone -= {kind for kind in worth if worth[kind] > FAR_LESS * max(worth.values())}
-        if self.target.needs_trajectories:
-            needed = [type(move) for move in self.carriers if move.carries_globals]
-            outdone -= set(needed[:1]) if set(needed) <= outdone else set()
-        return outdone
+            outdone = [
+                move for move in outdone if worth[move.name] <= FAR_LESS * max(worth.values())
+            ]
+        staying = [move for move in self.carriers if move not in outdone]
+        if window.unserved and not _carry_globals(staying):
+            needed = next((move for move in outdone if _carry_globals([move])), None)
+            outdone = [move for move in outdone if move is not needed]
+        return {type(move) for move in outdone}
 
     def _install(self, window: Window) -> None:
-        """Rule 4. Each chain gets its own copy of the moves."""
+        """Rule 4."""
         case_time = min((move.case_time for move in self.carriers), default=np.inf)
-        if self.carriers and window.site_rate < 0.02:
-            case_time = min(case_time, 0.02)
-        kinds = [kind for kind in CONDITIONAL if case_time or kind is not SingleCases]
-        moves = [move for kind in kinds if (move := kind.fit(window)) is not None]
-        if self.carriers and case_time and self.target.q:
-            others = sum(move.cost(self.target) for move in self.carriers)
-            moves[0].share = min(case_time * others / moves[0].cost(self.target), 1.0)
-        total = sum(move.share * move.cost(self.target) for move in moves + self.carriers)
-        for move in moves if window.done else ():
-            if move.occasional:
-                move.share = float(np.clip(total / move.cost(self.target) - 1, LEAST_SHARE, 1))
+        if self.carriers and window.case_rate < RARELY:
+            case_time = min(case_time, RARELY)
+        carrying = sum(map(window.work, self.carriers))
+        moves = []
+        for kind in CONDITIONAL:
+            if kind.parts is Part.INPUTS and not case_time:
+                continue
+            if (move := kind.fit(window)) is None:
+                continue
+            if kind.parts is Part.INPUTS and self.carriers:
+                move.share = min(case_time * carrying / window.work(move), 1.0)
+            moves.append(move)
         for chain in self.chains:
-            previous = {type(move): move for move in chain.moves}
-            chain.moves = [m.following(previous.get(type(m))) for m in moves + self.carriers]
+            chain.moves = [*moves, *self.carriers]
+
+
+def recall(chains: Sequence[Chain], others: Sequence[Chain] = ()) -> bool:
+    """Move each hopeless chain to where a good one of either group is. Returns whether any was.
+
+    Such a chain is caught in a false mode, as where an emulator is far from its runs.
+    """
+    everyone = [*chains, *others]
+    fits = [chain.given.log_likelihood(chain.state.x) for chain in everyone]
+    size = chains[0].state.x.size + chains[0].state.values.size
+    least = max(fits) - DEFICIT * size - MARGIN
+    good = [chain for chain, fit in zip(everyone, fits, strict=True) if not fit < least]
+    strays = [chain for chain in chains if chain not in good]
+    for k, chain in enumerate(strays):
+        chain.target, chain.state = good[k % len(good)].target, good[k % len(good)].state
+    return bool(strays)
+
+
+def _carry_globals(carriers: Sequence[Carrier | type[Carrier]]) -> bool:
+    return any(Part.GLOBALS in carrier.parts for carrier in carriers)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._compiled import compiled, internal
+from ..._compiled import compiled, internal
 
 MAX_INPUTS = 3
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -1,22 +1,12 @@
 """Candidates for the inputs of all G cases, held as arrays (q, G, K): weigh them and pick one."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .._compiled import compiled, internal
-from .._compiled.lanes import LANES, load, store
-from .._compiled.numerics import LOG_2PI, cholesky, invert_lower, log_positive, padded
+from ..._compiled import compiled, internal
+from ..._compiled.numerics import cholesky, invert_lower
 
-
-class Rows(NamedTuple):
-    """The measurements as compiled moves take them."""
-
-    case: np.ndarray  # (n,)
-    first_row: np.ndarray  # (G + 1,)
-    conditions: np.ndarray  # (n, q2)
-    observed: np.ndarray  # (n, p)
-    noise: np.ndarray  # (n, p) variances
+# A candidate this far below the best, in log-weight, is never chosen.
+HOPELESS = 100.0
 
 
 def as_candidates(x: np.ndarray) -> np.ndarray:
@@ -56,29 +46,12 @@ def points_of(candidates: np.ndarray, case: np.ndarray, conditions: np.ndarray) 
 
 
 @compiled
-def site_log_likelihood(
-    candidates: np.ndarray,
-    case: np.ndarray,
-    observed: np.ndarray,
-    noise: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-) -> np.ndarray:
+def summed_by_case(candidates: np.ndarray, case: np.ndarray, by_site: np.ndarray) -> np.ndarray:
+    """From log-likelihoods (sites, K) to (G, K), with the `support` added."""
     out = support(candidates)
-    size = candidates.shape[2]
-    log_total, inverse = np.zeros(padded(case.size * size)), np.empty(padded(case.size * size))
-    for j in range(observed.shape[1]):
-        for i in range(case.size):
-            for c in range(size):
-                log_total[i * size + c] = variance[i * size + c, j] + noise[i, j]
-        for at in range(0, case.size * size, LANES):
-            store(inverse, (at,), 1.0 / load(log_total, (at,)))
-            store(log_total, (at,), log_positive(load(log_total, (at,))))
-        for i in range(case.size):
-            g, value = case[i], observed[i, j]
-            for c in range(0 if np.isnan(value) else size):
-                b = i * size + c
-                out[g, c] -= 0.5 * ((value - mean[b, j]) ** 2 * inverse[b] + log_total[b] + LOG_2PI)
+    for i in range(case.size):
+        for c in range(out.shape[1]):
+            out[case[i], c] += by_site[i, c]
     return out
 
 
@@ -96,17 +69,19 @@ def support(candidates: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def population(candidates: np.ndarray, m: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """log N(x | m, C) for each candidate, up to a term that does not depend on x."""
+def normal_log_density(
+    candidates: np.ndarray, shift: np.ndarray, m: np.ndarray, C: np.ndarray
+) -> np.ndarray:
+    """log N(x | m + shift, C) for each candidate, up to a term that does not depend on x."""
     q, n_cases, size = candidates.shape
     root, out = invert_lower(cholesky(C)), np.zeros((n_cases, size))
     z = np.empty(size)
     for g in range(n_cases):
         for k in range(q):
             for c in range(size):
-                z[c] = root[k, 0] * (candidates[0, g, c] - m[0])
-            for h in range(1, k + 1):
-                weight, centre = root[k, h], m[h]
+                z[c] = 0.0
+            for h in range(k + 1):
+                weight, centre = root[k, h], m[h] + shift[g, h]
                 for c in range(size):
                     z[c] += weight * (candidates[h, g, c] - centre)
             for c in range(size):
@@ -116,9 +91,9 @@ def population(candidates: np.ndarray, m: np.ndarray, C: np.ndarray) -> np.ndarr
 
 @internal
 def choose(log_weight: np.ndarray, first: float, second: float) -> int:
-    """Move from candidate 0 to one of the others by Metropolised Gibbs, given two uniforms.
+    """Move from candidate 0 to one of the others by Liu's (1996) Metropolised Gibbs step.
 
-    With a single other candidate this is the Metropolis-Hastings rule.
+    `first` and `second` are uniforms. With one other candidate it is the Metropolis-Hastings rule.
     """
     if log_weight.size == 2:
         return int(np.log(second) < log_weight[1] - log_weight[0])
@@ -127,7 +102,7 @@ def choose(log_weight: np.ndarray, first: float, second: float) -> int:
         top = value if value > top else top
     weight, others = np.empty(log_weight.size), 0.0
     for c in range(weight.size):
-        weight[c] = np.exp(log_weight[c] - top) if log_weight[c] > top - 100 else 0.0
+        weight[c] = np.exp(log_weight[c] - top) if log_weight[c] > top - HOPELESS else 0.0
         others += weight[c] if c else 0.0
     left = first * others
     for c in range(1, weight.size):

@@ -1,1 +1,0 @@
-"""The likelihood of all the inputs at once: exact, and in cheaper forms."""

@@ -1,0 +1,65 @@
+"""The likelihood with the emulator's variance fixed at its average over some states.
+
+Its gradient needs only the emulator's mean, and often only some of its runs, so it is a cheap force
+for trajectories. The true likelihood then accepts or rejects their ends.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from ...emulator.gradients import linearise_mean
+from ...emulator.noise import NormalNoise, Slopes
+from ...emulator.predictor import Predictor
+from ...emulator.response import Emulated, Linearised
+from ...emulator.thinning import thinned
+from ...trace.draws import evenly
+from ..target import Part, State, Target
+from ..target.dense import predictor_of
+
+# The variance of the log-likelihood that it may leave out, and a thinned emulator's part of that.
+MAX_MISMATCH, THINNING_MISMATCH = 0.5, 0.3
+THINNING_POINTS = 4000
+
+
+class FrozenError:
+    """A `Likelihood`, for kriging under known normal noise."""
+
+    def __init__(self, target: Target, states: list[State]) -> None:
+        given = target.given(states[0].values)
+        points = [given.data.points_at(state.x) for state in states]
+        error = np.mean([given.response.moments(own).variance for own in points], axis=0)
+        self.noise = NormalNoise(error + given.noise.variance)
+        self.thinned: Predictor | None = None
+        self.relative_work = 1.0
+        if not target.unknowns.size:  # otherwise the mean changes with the globals
+            self.thinned = self._thinned(given, np.array(points))
+            self.relative_work = self.thinned.weights.size / predictor_of(given).weights.size
+
+    @classmethod
+    def fit(cls, target: Target, states: list[State]) -> Self | None:
+        """None where it does not apply, or is too far from the likelihood."""
+        kriging = isinstance(target.response, Emulated) and target.noise.is_normal
+        if not kriging or target.error.couples_cases or target.unknowns.parts not in Part.WEIGHTS:
+            return None
+        frozen, left_out = cls(target, states), []
+        for state in states:
+            given = target.given(state.values)
+            own = frozen(given, given.data.points_at(state.x)).value
+            left_out.append(given.log_likelihood(state.x) - own)
+        return frozen if np.var(left_out) < MAX_MISMATCH else None
+
+    def __call__(self, given: Target, points: np.ndarray) -> Slopes:
+        mean, slope = linearise_mean(self.thinned or predictor_of(given), points)
+        at = Linearised(mean, np.zeros(mean.shape), slope, np.zeros(slope.shape))
+        return self.noise.slopes(given.data.observed, at)
+
+    def _thinned(self, given: Target, points: np.ndarray) -> Predictor:
+        n_states, n_sites, width = points.shape
+        # The chains will stray further than these states.
+        x = points[..., : given.q]
+        x[:] = np.clip(x + 0.3 * (x - x.mean(axis=(0, 1))), 0, 1)
+        some = evenly(n_states * n_sites, THINNING_POINTS)
+        precision = ~np.isnan(given.data.observed) / self.noise.variance
+        weight = precision[some % n_sites] * n_sites / some.size / THINNING_MISMATCH
+        return thinned(predictor_of(given), points.reshape(-1, width)[some], weight)
