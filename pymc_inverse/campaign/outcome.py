@@ -15,12 +15,13 @@ from ..sampling.settings import Settings
 from ..sampling.stopping import Convergence
 from ..trace.draws import Draws
 from .loop import too_few_runs
-from .planning import Planner, n_points
+from .planning import Planner
 from .record import (
     Record,
     by_part,
     history_table,
     n_good,
+    n_points,
     rounds_of,
     runs_table,
     verification_table,

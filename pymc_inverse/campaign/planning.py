@@ -2,7 +2,7 @@
 campaign makes the choices that an uninterrupted one would."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -15,9 +15,8 @@ from ..design.failures import success_chance
 from ..design.lhd import maximin_lhd
 from ..design.proposal import MIN_GAP, Search
 from ..design.spread import spread_design
-from ..emulator.fitting import terms_of
 from ..problem.runs import label_of
-from .record import Record, by_part, points_of, rounds_of
+from .record import Record, by_part, n_points, points_of, rounds_of
 from .steering import Fitter, Round
 
 # The posterior is sampled again once this share of the experiments could have had another run.
@@ -37,23 +36,9 @@ def is_met(tolerance: float, rounds: list[dict[str, Any]]) -> bool:
     return len(bounds) > 1 and max(bounds[-2:]) <= tolerance
 
 
-def n_points(records: list[Record]) -> int:
-    """The distinct points with a good run; replicates do not help to determine a trend."""
-    return len({tuple(record.point) for record in records if record.status == "done"})
-
-
 @dataclass(frozen=True)
 class Planner(Fitter):
     criterion: Criterion | None
-
-    @cached_property
-    def min_runs(self) -> int:
-        """The fewest good runs that an emulator can be fitted to."""
-        parts = self.problem.parts
-        return max(len(terms_of(self.template.trend, p.upper > p.lower)) for p in parts) + 2
-
-    def can_fit(self, records: list[Record]) -> bool:
-        return min(map(n_points, by_part(records, self.problem))) >= self.min_runs
 
     def default_initial(self, e: int, budget: int | None) -> int:
         parts = self.problem.parts

@@ -84,6 +84,11 @@ def spent(records: list[Record]) -> int:
     return sum(record.attempts for record in records)
 
 
+def n_points(records: list[Record]) -> int:
+    """The distinct points with a good run; replicates do not help to determine a trend."""
+    return len({tuple(record.point) for record in records if record.status == "done"})
+
+
 def rounds_of(records: list[Record]) -> list[dict[str, Any]]:
     return [record.round for record in records if record.round is not None]
 

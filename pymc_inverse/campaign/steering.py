@@ -3,14 +3,15 @@ they stay the same."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .._compat import Trace
 from ..diagnostics.accuracy import estimate_accuracy
 from ..emulator.codes import stated_codes
-from ..emulator.fitting import JITTER
+from ..emulator.fitting import JITTER, terms_of
 from ..emulator.kriging import Kriging
 from ..emulator.matching import fitted, for_problem
 from ..emulator.screening import FOUND, SET_ASIDE, STATED, describe, find_codes, in_short
@@ -20,7 +21,7 @@ from ..sampling.run import Run
 from ..sampling.settings import Settings
 from ..trace.draws import Draws, posterior_of
 from .own_model import OwnModel, ends_of
-from .record import Record, by_part, n_good, part_of, points_of, rounds_of
+from .record import Record, by_part, n_good, n_points, part_of, points_of, rounds_of
 
 T = TypeVar("T")
 
@@ -28,6 +29,9 @@ T = TypeVar("T")
 STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
 # Many experiments need many rounds, which then do without moves that cost more than this.
 MANY, STEP_BUDGET = 6, 5000
+# Once the emulator's error moves the posterior less than the short chains' own error does, in its
+# sds, their draws serve further rounds, until the runs have grown by this factor.
+SETTLED, MOST_GROWTH = 0.2, 1.5
 STREAMS = ("initial", "steer", "choose", "final")
 
 
@@ -72,6 +76,15 @@ class Fitter:
     coarse: Coarse | None = field(default=None, kw_only=True)
     cores: int | None = field(default=None, kw_only=True)  # no choice depends on it
     _kept: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def min_runs(self) -> int:
+        """The fewest good runs that an emulator can be fitted to."""
+        parts = self.problem.parts
+        return max(len(terms_of(self.template.trend, p.upper > p.lower)) for p in parts) + 2
+
+    def can_fit(self, records: list[Record]) -> bool:
+        return min(map(n_points, by_part(records, self.problem))) >= self.min_runs
 
     def rng(self, stream: str, *index: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, STREAMS.index(stream), *index])
@@ -125,36 +138,57 @@ class Fitter:
         return fitted(part, template, points_of(good, "done", part), outputs, coarse)
 
     def steer(self, records: list[Record]) -> Round:
-        """Fit to `judged` records and sample briefly, from where the last round's chains ended."""
+        """Fit the emulators to `judged` records, and judge them at draws of the posterior."""
         return self.kept("round", fingerprint(records), partial(self._steer, records))
 
     def _steer(self, records: list[Record]) -> Round:
-        box = [side.tolist() for side in self.problem.input_box]
-        rounds = rounds_of(records)
-        last = rounds[-1] if rounds and rounds[-1]["box"] == box else {}
-        study = Study(self.problem, self.emulator(records))
-        budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
-        rng = self.rng("steer", len(records))
-        if self.model is None:
-            settings = replace(STEERING, cores=self.cores)
-            idata, _ = Run(study, settings, rng, last.get("start"), budget).converge()
-        else:
-            idata = self.model.steer(study.emulators, rng, last.get("chains"))
-        draws, length = Draws(study, idata), posterior_of(idata).sizes["draw"]
+        sampled = self._sampled_records(records)
+        idata = self.kept("chains", fingerprint(sampled), partial(self._sample, sampled))
+        draws = Draws(Study(self.problem, self.emulator(records)), idata)
+        length = posterior_of(idata).sizes["draw"]
         ends = (values[length - 1 :: length].tolist() for values in (draws.m, draws.C))
         accuracy = estimate_accuracy(draws, refit=False)
         facts = {
             "runs": n_good(records),
             "distance": accuracy.distance,
             "bound": accuracy.bound,
-            "q2": mean_q2(study),
-            "box": box,
+            "q2": mean_q2(draws.study),
+            "box": self._box,
             "start": list(zip(*ends, strict=True)),
+            "sampled": [len(sampled), n_good(sampled)],
         }
         if self.model is not None:
             facts["chains"] = ends_of(idata)
         known = frozenset(record.id for record in records if record.status == "done")
         return Round(draws, facts, len(records), known)
+
+    def _sampled_records(self, records: list[Record]) -> list[Record]:
+        """Those to sample the posterior of: the last round's, while further runs hardly move it."""
+        last = self._last_round(records)
+        if "sampled" not in last or not last["distance"] < SETTLED:
+            return records
+        size, good = last["sampled"]
+        unchanged = n_good(records[:size]) == good and self.can_fit(records[:size])
+        return records[:size] if unchanged and n_good(records) <= MOST_GROWTH * good else records
+
+    def _sample(self, records: list[Record]) -> Trace:
+        """Briefly, from where the last round's chains ended."""
+        study, last = Study(self.problem, self.emulator(records)), self._last_round(records)
+        rng = self.rng("steer", len(records))
+        if self.model is not None:
+            return self.model.steer(study.emulators, rng, last.get("chains"))
+        budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
+        settings = replace(STEERING, cores=self.cores)
+        return Run(study, settings, rng, last.get("start"), budget).converge()[0]
+
+    def _last_round(self, records: list[Record]) -> dict[str, Any]:
+        """Its facts, unless the bounds have changed since."""
+        rounds = rounds_of(records)
+        return rounds[-1] if rounds and rounds[-1]["box"] == self._box else {}
+
+    @property
+    def _box(self) -> list[list[float]]:
+        return [side.tolist() for side in self.problem.input_box]
 
 
 def mean_q2(study: Study) -> float:

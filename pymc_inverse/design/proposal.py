@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from .._checks import Seed, choice, count
 from .._compat import Trace
-from .._compiled.threads import one_blas_thread
+from .._threads import one_blas_thread
 from ..emulator.kriging import Kriging
 from ..emulator.study import Study, each_experiment
 from ..problem import InverseProblem, check_problem

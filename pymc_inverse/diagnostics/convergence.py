@@ -5,7 +5,7 @@ import numpy as np
 from .._checks import count, positive_number
 from .._compat import Trace
 from ..sampling.stopping import MONITORED, Convergence, convergence_of, stacked
-from ..trace.draws import own_parameters, posterior_of
+from ..trace.draws import own_draws, own_parameters, posterior_of
 
 
 def check_convergence(idata: Trace) -> Convergence:
@@ -38,14 +38,16 @@ def brooks_gelman(
 
 
 def _monitored(idata: Trace) -> dict[str, np.ndarray]:
+    if own_parameters(idata):
+        return own_draws(idata)
     posterior = posterior_of(idata)
     arrays = {
         name: posterior[name].transpose("chain", "draw", ...).to_numpy()
-        for name in (own_parameters(idata) or MONITORED)
+        for name in MONITORED
         if name in posterior
     }
-    if "sd" not in arrays and "C" in posterior and not own_parameters(idata):
+    if "sd" not in arrays and "C" in posterior:
         arrays["sd"] = np.sqrt(np.einsum("...kk->...k", posterior["C"].to_numpy()))
-    if not {"m", "sd"} <= set(arrays) and not ("shared" in arrays or own_parameters(idata)):
+    if not {"m", "sd"} <= set(arrays) and "shared" not in arrays:
         raise ValueError(f"idata has the variables {list(posterior)}; keep m, and sd or C.")
     return arrays

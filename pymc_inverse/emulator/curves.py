@@ -13,15 +13,12 @@ from ..problem import InverseProblem
 from ..problem.segments import segments_of
 from .components import Components
 from .mapped import Field, coefficients_at
+from .matching import grid_position
 from .response import Linearised, Moments, Response
 from .simulated import Vectorised
 
 # The most numbers in one batch of work.
 BATCH = 2**22
-
-
-def grid_position(problem: InverseProblem, along: np.ndarray) -> np.ndarray:
-    return np.interp(along, problem.grid, np.arange(len(problem.grid), dtype=float))
 
 
 def row_columns(problem: InverseProblem) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +11,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
-from threadpoolctl import threadpool_limits
 
 from .._checks import as_floats, as_positive, choice, count
 from .._tables.lazy import collected
+from .._threads import one_blas_thread
 from ..problem.scales import Scale, parse_scale, to_working
 from .assembly import assemble, with_kernels
 from .bends import bent_output, unbent_output
@@ -380,7 +381,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         units = units_of(self.low_fidelity_) if n_coarse == size == width else None
         self._hyper, spreads = [], []
         # On small matrices, BLAS threads cost more than they gain.
-        with threadpool_limits(1 if len(runs) < 500 else None, "blas"):
+        with one_blas_thread() if len(runs) < 500 else nullcontext():
             for j in range(size):
                 root = np.sqrt(self.output_weight_[j::size] if size < width else 1.0)
                 y = (runs[:, j::size] - self._centre[j::size]) * root

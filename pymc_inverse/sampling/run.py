@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from joblib import cpu_count
 from rich.progress import Progress
-from threadpoolctl import threadpool_limits
 
 from .._checks import Seed
 from .._compat import Trace, make_trace
+from .._threads import one_blas_thread
 from ..emulator.study import Study
 from ..problem import InverseProblem
 from ..trace.layout import (
@@ -105,8 +105,7 @@ class Run:
     def converge(self, progress: Progress | None = None) -> tuple[Trace, Convergence]:
         progress = progress or Progress(disable=True)
         task = progress.add_task("Tuning", total=None)
-        # BLAS threads only get in the way on matrices this small.
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             self.tune()
             draws = min(self.settings.draws or self._first_draws(), self.settings.max_draws)
             while True:

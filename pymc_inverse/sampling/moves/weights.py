@@ -11,7 +11,6 @@ from ..target import Local, Part, Target
 from ..tuning.window import Window
 from .base import Move
 
-
 # The correlation between a weight's deviations from its conditional mean before and after a step.
 # Where the inputs pin the weights, this makes them travel 1.6 times as fast as a fresh draw does.
 OVERRELAXED = -0.6
