@@ -12,7 +12,7 @@ import numpy as np
 
 import pymc_inverse as pmi
 from examples.garonne import distance, parameters
-from pymc_inverse.emulator.screening import find_codes
+from pymc_inverse.emulator.failures.screening import find_codes
 
 from . import problems, responses
 from .common import print_table, quartiles, run_jobs

@@ -3,15 +3,14 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
-from pymc_inverse.sampling.likelihood.exact import gradient
 
 import pymc_inverse as pmi
 from examples.garonne import parameters
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.moves import Hamiltonian, SingleCases
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
-from pymc_inverse.sampling.target import Target
+from pymc_inverse.sampling.target import build_target
 from pymc_inverse.sampling.tuning.window import Window
 
 from .common import CACHE
@@ -31,7 +30,7 @@ def reference_file(name, seed):
         settings = Settings(draws=500 if name == "garonne" else 1000)
         if name == "garonne":
             run = _Guided(Study(problem, _cubics(problem, simulator)), settings, seed)
-            run.exact = Target(exact)
+            run.exact = build_target(exact)
         else:
             run = Run(exact, settings, seed)
         idata, convergence = run.converge()
@@ -52,7 +51,7 @@ class _Guided(Run):
             window.sweep(64)
         for chain in self.chains:
             sites, trajectory = SingleCases.fit(window), Hamiltonian.fit(window)
-            trajectory.force = lambda _, x, values: gradient(self.target, x, values)
+            trajectory.force = lambda _, points: self.target.error.slopes(self.target, points)
             chain.target, chain.moves, sites.share = self.exact, [sites, trajectory], 0.3
             chain.advance(50)
 

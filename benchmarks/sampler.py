@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from pymc_inverse._compat import bulk_ess
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.stopping import MAX_RHAT, MIN_ESS

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.stats import gmean
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign.steering import STEERING
+from pymc_inverse.campaign.steering.rounds import STEERING
 from pymc_inverse.emulator.matching import fitted, for_problem
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.trace.draws import Draws
 from pymc_inverse.trace.influence import Influence

@@ -7,8 +7,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 import pymc_inverse as pmi
+from pymc_inverse.emulator.fitting.training import MAX_SEPARATE
 from pymc_inverse.emulator.matching import for_problem
-from pymc_inverse.emulator.training import MAX_SEPARATE
 
 from .suite import smooth
 

@@ -4,7 +4,7 @@ from . import criteria, diagnostics, plots
 from . import prediction as prediction
 from . import report as report
 from .campaign.campaign import Campaign, calibrate
-from .campaign.store import CampaignError
+from .campaign.storing.store import CampaignError
 from .design.lhd import maximin_lhd
 from .design.proposal import propose
 from .emulator.kriging import Kriging

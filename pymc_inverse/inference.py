@@ -4,8 +4,8 @@ from ._checks import Seed
 from ._compat import Trace
 from .diagnostics.checks import SAMPLE_WARNS, warn
 from .diagnostics.fit import Fit
-from .emulator.reach import warn_unreachable
-from .emulator.study import Emulator, Study
+from .likelihood.reach import warn_unreachable
+from .likelihood.study import Emulator, Study
 from .problem import InverseProblem
 from .sampling.progress import progress_bar
 from .sampling.run import Run

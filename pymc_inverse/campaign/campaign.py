@@ -21,27 +21,27 @@ from ..design.proposal import DEFAULT_CRITERION, as_criterion
 from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
 from ..emulator.matching import for_problem
-from ..emulator.response import Simulator
-from ..emulator.study import is_joint
+from ..likelihood.response import Simulator
+from ..likelihood.study import is_joint
 from ..problem import InverseProblem, check_problem
 from ..problem.runs import filled, label_of, points_table, read_runs
 from ..results.result import Result
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
 from ..sampling.tuning.setup import check_paper
-from .capacity import check_table_size, check_total
-from .choosing import choose
-from .loop import spend
-from .low_fidelity import LowFidelity
-from .manifest import open_manifest
-from .matching import reconcile
 from .outcome import conclude
-from .own_model import ModelBuilder, OwnModel, check_settings
-from .planning import Planner
-from .record import Record, by_part, n_good, points_of, revisions_table, runs_table, spent
-from .revisions import corrected, find_runs, withdrawn
-from .runner import Runner
-from .store import Store
+from .running.loop import spend
+from .running.runner import Runner
+from .steering.choosing import choose
+from .steering.low_fidelity import LowFidelity
+from .steering.own_model import ModelBuilder, OwnModel, check_settings
+from .steering.planning import Planner
+from .storing.manifest import open_manifest
+from .storing.record import Record, by_part, n_good, points_of, revisions_table, runs_table, spent
+from .storing.store import Store
+from .telling.capacity import check_table_size, check_total
+from .telling.matching import reconcile
+from .telling.revisions import corrected, find_runs, withdrawn
 
 AnyPlanner = TypeVar("AnyPlanner", bound=Planner)
 

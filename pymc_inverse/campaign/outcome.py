@@ -6,7 +6,7 @@ import numpy as np
 from rich.progress import Progress
 
 from .._compat import Trace
-from ..emulator.study import Study
+from ..likelihood.study import Study
 from ..results.predictive import with_replicates
 from ..results.result import Result
 from ..sampling.joint.reduction import JointErrorTooCostly
@@ -14,9 +14,10 @@ from ..sampling.run import Run
 from ..sampling.settings import Settings
 from ..sampling.stopping import Convergence
 from ..trace.draws import Draws
-from .loop import too_few_runs
-from .planning import Planner
-from .record import (
+from .running.loop import too_few_runs
+from .steering.planning import Planner
+from .steering.rounds import mean_q2
+from .storing.record import (
     Record,
     by_part,
     history_table,
@@ -26,7 +27,6 @@ from .record import (
     runs_table,
     verification_table,
 )
-from .steering import mean_q2
 
 
 def conclude(

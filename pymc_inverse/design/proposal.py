@@ -13,7 +13,7 @@ from .._checks import Seed, choice, count
 from .._compat import Trace
 from .._threads import one_blas_thread
 from ..emulator.kriging import Kriging
-from ..emulator.study import Study, each_experiment
+from ..likelihood.study import Study, each_experiment
 from ..problem import InverseProblem, check_problem
 from ..problem.runs import label_of, points_table, read_points
 from ..trace.draws import Draws

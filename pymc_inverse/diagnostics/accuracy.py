@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..emulator.fitting import JITTER
+from ..emulator.fitting.system import JITTER
 from ..emulator.kriging import Kriging
-from ..emulator.predictor import covariance
-from ..emulator.study import Study
+from ..emulator.predictor.moments import covariance
+from ..likelihood.study import Study
 from ..sampling.stopping import MIN_ESS
 from ..trace.draws import Draws, evenly
 from ..trace.influence import Influence, quantities

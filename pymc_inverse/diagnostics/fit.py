@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._compat import Trace
-from ..emulator.study import Study
+from ..likelihood.study import Study
 from ..problem.runs import label_of, runs_frame
 from ..sampling.stopping import Convergence
 from ..trace.draws import Draws, draws_of, has_inputs

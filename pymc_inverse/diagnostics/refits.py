@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import clone
 
 from ..emulator.matching import fitted
-from ..emulator.study import Study
+from ..likelihood.study import Study
 from ..trace.influence import Influence
 
 FOLDS = 5

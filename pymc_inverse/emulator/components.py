@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
-from .predictor import Predictor
+from .predictor.moments import Predictor
 
 # What the discarded components may add to one curve's χ², on average over the runs.
 NEGLIGIBLE = 0.002

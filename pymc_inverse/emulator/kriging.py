@@ -16,18 +16,18 @@ from .._checks import as_floats, as_positive, choice, count
 from .._tables.lazy import collected
 from .._threads import one_blas_thread
 from ..problem.scales import Scale, parse_scale, to_working
-from .assembly import assemble, with_kernels
-from .bends import bent_output, unbent_output
-from .coarse import as_terms, units_of, values_of
-from .codes import stated_codes
 from .components import Components
-from .evidence import Evidence
-from .fitting import TRENDS, left_out_precision, solve, terms_of, trend_matrix
-from .kernels import KERNELS
+from .failures.codes import stated_codes
+from .fitting.assembly import assemble, with_kernels
+from .fitting.bends import bent_output, unbent_output
+from .fitting.coarse import as_terms, units_of, values_of
+from .fitting.evidence import Evidence
+from .fitting.learning import estimate, kinds_of
+from .fitting.system import TRENDS, left_out_precision, solve, terms_of, trend_matrix
+from .fitting.training import MAX_SEPARATE, clusters, merged, without_codes
 from .labels import for_sklearn, in_fitted_order, like_fitted, read_runs
-from .learning import estimate, kinds_of
-from .predictor import Predictor, coordinates, covariance, features, moments, with_weights
-from .training import MAX_SEPARATE, clusters, merged, without_codes
+from .predictor.kernels import KERNELS
+from .predictor.moments import Predictor, coordinates, covariance, features, moments, with_weights
 
 MAX_RUNS = 3000
 

@@ -11,7 +11,7 @@ from .._tables.placing import on_grid
 from ..problem import InverseProblem
 from ..problem.runs import filled
 from ..problem.scales import Scale
-from .curves import grid_position, neighbours
+from ..problem.segments import grid_position, neighbours
 from .kriging import Kriging
 from .labels import places
 
@@ -152,7 +152,7 @@ def weights_of(problem: InverseProblem) -> np.ndarray:
         total = precision.sum(axis=0, keepdims=True)
     else:
         total = np.zeros((len(problem.grid), precision.shape[1]))
-        lower, upper, share = neighbours(grid_position(problem, problem.along))
+        lower, upper, share = neighbours(grid_position(problem.grid, problem.along))
         np.add.at(total, lower, (1 - share[:, None]) * precision)
         np.add.at(total, upper, share[:, None] * precision)
     # An experiment need not measure every output.

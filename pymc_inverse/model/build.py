@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..emulator.study import Emulator
+from ..likelihood.study import Emulator
 from ..problem import InverseProblem, check_problem
 from ..problem.prior import NIWPrior
 from ..problem.unknowns import unknowns_of

@@ -10,11 +10,11 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from .._compat import with_pullback
-from ..emulator.curves import experiments_in
-from ..emulator.gradients import pull_back
-from ..emulator.mapped import coefficients_at
-from ..emulator.segment_sites import EmulatedSites
-from ..emulator.study import Study
+from ..emulator.predictor.gradients import pull_back
+from ..likelihood.curves import experiments_in
+from ..likelihood.mapped import coefficients_at
+from ..likelihood.segment_sites import EmulatedSites
+from ..likelihood.study import Study
 
 
 class _OnSites(Op):

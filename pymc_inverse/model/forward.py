@@ -1,14 +1,14 @@
-"""Draw measurements from the density that `likelihood` states."""
+"""Draw measurements from the density that `density` states."""
 
 import numpy as np
 
-from ..emulator.noise import draw_tables, noise_of
-from ..emulator.predictor import covariance
-from ..emulator.response import Moments
-from ..emulator.segment_sites import EmulatedSites
-from ..emulator.study import Study
+from ..emulator.predictor.moments import covariance
+from ..likelihood.noise import draw_tables, noise_of
+from ..likelihood.response import Moments
+from ..likelihood.segment_sites import EmulatedSites
+from ..likelihood.study import Study
 from ..trace.draws import with_shared
-from .likelihood import JITTER, Parameters, discrepancy, error_shape
+from .density import JITTER, Parameters, discrepancy, error_shape
 
 
 def draw_measurements(study: Study, given: Parameters, rng: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..emulator.segment_sites import EmulatedSites
+from ..likelihood.segment_sites import EmulatedSites
 from ..problem import InverseProblem
 from .inverse_wishart import LOG_2PI, cholesky, log_diagonal
 

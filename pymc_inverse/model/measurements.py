@@ -11,15 +11,15 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.abstract import _logprob
 
 from .._compat import call_rv, computing_log_likelihood
-from ..emulator.reach import warn_unreachable
-from ..emulator.screening import objection
-from ..emulator.study import Emulator, Study, as_given, each_experiment, is_joint
+from ..emulator.failures.screening import objection
+from ..likelihood.reach import warn_unreachable
+from ..likelihood.study import Emulator, Study, as_given, each_experiment, is_joint
 from ..problem import InverseProblem, check_problem
 from ..trace.layout import measured
+from .density import Parameters, error_shape, log_density
 from .forward import draw_measurements
 from .further import NAMES, packed, unpacked
 from .inverse_wishart import PythonRV, or_impossible
-from .likelihood import Parameters, error_shape, log_density
 from .live import live_of
 from .noise import as_noise, per_measurement, record
 from .population import as_shaped

@@ -15,9 +15,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._compat import with_pullback
 from .._compiled import compiled
-from ..emulator.gradients import linearise, pull_back
 from ..emulator.kriging import Kriging
-from ..emulator.predictor import Predictor, covariance, moments
+from ..emulator.predictor.gradients import linearise, pull_back
+from ..emulator.predictor.moments import Predictor, covariance, moments
 from ..problem.scales import column_to_working
 from .live import tensor_of
 

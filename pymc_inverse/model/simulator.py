@@ -14,8 +14,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from .._compat import numba_is_pickling, with_pullback
-from ..emulator.response import Simulator
-from ..emulator.simulated import Simulated
+from ..likelihood.response import Simulator
+from ..likelihood.simulated import Simulated
 
 _HELD: "WeakValueDictionary[str, HeldSimulator]" = WeakValueDictionary()
 

@@ -15,7 +15,7 @@ from .rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class NoiseLaw:
-    """What the user stated. `emulator.study.noise` has the mathematics."""
+    """What the user stated. `likelihood.noise` has the mathematics."""
 
     relative: np.ndarray  # (p,): the share of the output that adds to the sd, or its prior median
     relative_prior: NoisePrior | None

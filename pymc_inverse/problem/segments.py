@@ -61,3 +61,14 @@ class Measured:
         rho = self.correlation(length)
         bands = np.array([np.ones(rho.size), -np.roll(rho, -1)])
         return solve_banded((1, 0), bands, normal * np.sqrt(1 - rho**2))
+
+
+def grid_position(grid: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """Of each place, counted in steps of the grid."""
+    return np.interp(along, grid, np.arange(len(grid), dtype=float))
+
+
+def neighbours(position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places of the grid on either side, and the upper one's share."""
+    lower = np.floor(position)
+    return lower.astype(np.int64), np.ceil(position).astype(np.int64), position - lower

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of, make_trace
-from ..emulator.noise import draw_tables, noise_of
-from ..emulator.response import Moments
+from ..likelihood.noise import draw_tables, noise_of
+from ..likelihood.response import Moments
 from ..trace.draws import Draws, length_draws, posterior_of
 from ..trace.layout import OBSERVED_NAME, dataset, measured, observed_dims
 from ..trace.new_cases import new_cases

@@ -12,7 +12,7 @@ from .._checks import Seed, choice, count, fraction
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.checks import CHECKS
 from ..diagnostics.fit import Fit
-from ..emulator.study import Emulator, Study, as_given
+from ..likelihood.study import Emulator, Study, as_given
 from ..problem import InverseProblem
 from ..trace.draws import posterior_of
 from ..trace.layout import dataset

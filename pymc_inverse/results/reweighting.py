@@ -6,9 +6,9 @@ from scipy import linalg
 
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.weights import UnreliableWeightsError, smoothed_weights
-from ..emulator.predictor import covariance
-from ..emulator.sites import Table
-from ..emulator.study import Study
+from ..emulator.predictor.moments import covariance
+from ..likelihood.sites import Table
+from ..likelihood.study import Study
 from ..sampling.target import Target
 from ..trace.draws import Draws, evenly
 from ..trace.layout import JOINT_RANK, THINNED

@@ -10,9 +10,9 @@ from .._tables.containers import as_table
 from .._tables.grid import is_outside
 from .._tables.headers import find
 from .._tables.lazy import collected, is_lazy
-from ..emulator.curves import grid_position
-from ..emulator.study import Study
+from ..likelihood.study import Study
 from ..problem import InverseProblem
+from ..problem.segments import grid_position
 from ..problem.series import EXPERIMENT, read_places
 from ..trace.draws import evenly
 from .columns import (
@@ -140,7 +140,7 @@ def as_working(study: Study, settings: np.ndarray) -> np.ndarray:
     if study.problem.along is not None:
         for e in np.unique(settings[:, -1]).astype(int):
             own = settings[:, -1] == e
-            working[own, -2] = grid_position(study.problem.parts[e], settings[own, -2])
+            working[own, -2] = grid_position(study.problem.parts[e].grid, settings[own, -2])
     return working if study.by_segment else working[:, :-2]
 
 

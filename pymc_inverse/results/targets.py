@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..emulator.study import Study
+from ..likelihood.study import Study
 from ..sampling.target import Target, build_target
 from ..trace.draws import NOISE_NAMES, Draws, length_draws
 from ..trace.noise import noise_draws

@@ -13,7 +13,7 @@ from rich.progress import Progress
 from .._checks import Seed
 from .._compat import Trace, make_trace
 from .._threads import one_blas_thread
-from ..emulator.study import Study
+from ..likelihood.study import Study
 from ..problem import InverseProblem
 from ..trace.layout import (
     DIMS,

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from .._compat import Trace, groups_of
-from ..emulator.response import Source
-from ..emulator.sites import Sites, Table, discrepancy_columns
-from ..emulator.study import Study
+from ..likelihood.response import Source
+from ..likelihood.sites import Sites, Table, discrepancy_columns
+from ..likelihood.study import Study
 from ..problem import InverseProblem
 from ..problem.unknowns import unknowns_of
 from .layout import OWN_MODEL, THINNED

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign.record import Record
-from pymc_inverse.campaign.store import Store
+from pymc_inverse.campaign.storing.record import Record
+from pymc_inverse.campaign.storing.store import Store
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 PROBLEM = curved_problem()

@@ -3,7 +3,7 @@ import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.campaign import campaign as campaign_module
-from pymc_inverse.campaign import capacity
+from pymc_inverse.campaign.telling import capacity
 from tests.support import curved_problem
 
 POINTS = np.random.default_rng(0).random((3001, 3))

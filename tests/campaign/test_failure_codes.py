@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign.planning import is_met
+from pymc_inverse.campaign.steering.planning import is_met
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = [

@@ -9,7 +9,7 @@ import warnings
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign import store
+from pymc_inverse.campaign.storing import store
 from tests.data.make_fixtures import decay_problem, decay_simulators
 from tests.support import DATA, QUICK, SHORT_CHAINS, curved, curved_problem
 

@@ -17,7 +17,8 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign import planning, runner
+from pymc_inverse.campaign.running import runner
+from pymc_inverse.campaign.steering import planning
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = [

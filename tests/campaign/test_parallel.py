@@ -11,7 +11,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign import planning
+from pymc_inverse.campaign.steering import planning
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = [pytest.mark.any_stack, pytest.mark.filterwarnings(SHORT_CHAINS)]

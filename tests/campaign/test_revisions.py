@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign.store import Store
+from pymc_inverse.campaign.storing.store import Store
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = pytest.mark.filterwarnings(SHORT_CHAINS)

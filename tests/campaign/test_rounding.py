@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign.record import Record
-from pymc_inverse.campaign.rounding import Rounding
+from pymc_inverse.campaign.running.rounding import Rounding
+from pymc_inverse.campaign.storing.record import Record
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = [

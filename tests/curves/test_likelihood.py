@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_inverse as pmi
 from pymc_inverse.emulator.components import NEGLIGIBLE
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from pymc_inverse.sampling.target import build_target
 from tests.support import GRID, bent, bent_emulator, bent_problem, emulate

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 
 import pymc_inverse as pmi
 from pymc_inverse._tables.curves import read_curve, read_curves
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from tests.support import QUICK, SHORT_CHAINS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", SHORT_CHAINS)

@@ -10,7 +10,7 @@ from pymc_inverse.design.criteria.divergence import neighbour_divergence, niw_di
 from pymc_inverse.design.criteria.wimse import mixture_weight, product_weight
 from pymc_inverse.design.optimisers import OPTIMISERS
 from pymc_inverse.design.proposal import CRITERIA, Search, as_criterion
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.trace.draws import Draws
 from pymc_inverse.trace.influence import Influence
 from tests.support import curved, curved_problem, emulate, moments

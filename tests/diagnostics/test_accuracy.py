@@ -3,7 +3,7 @@ import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.diagnostics import accuracy
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from tests.support import SHORT_CHAINS
 
 

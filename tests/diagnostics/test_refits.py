@@ -6,7 +6,7 @@ import pytest
 import pymc_inverse as pmi
 from pymc_inverse.diagnostics import accuracy
 from pymc_inverse.diagnostics.refits import refit_shifts
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from tests.support import SHORT_CHAINS
 
 

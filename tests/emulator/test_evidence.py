@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_inverse._compiled.linear import regress
 from pymc_inverse._threads import one_blas_thread
-from pymc_inverse.emulator.evidence import Evidence
+from pymc_inverse.emulator.fitting.evidence import Evidence
 
 KERNELS = {"squared_exponential": RBF(), "matern52": Matern(nu=2.5), "matern32": Matern(nu=1.5)}
 

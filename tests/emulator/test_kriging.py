@@ -8,8 +8,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Ma
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from pymc_inverse import Kriging
-from pymc_inverse.emulator.evidence import Evidence
-from pymc_inverse.emulator.fitting import terms_of, trend_matrix
+from pymc_inverse.emulator.fitting.evidence import Evidence
+from pymc_inverse.emulator.fitting.system import terms_of, trend_matrix
 
 
 def runs(n=15, width=2, seed=0):

@@ -13,12 +13,12 @@ from scipy.optimize import approx_fprime
 from sklearn.gaussian_process.kernels import Matern
 
 import pymc_inverse as pmi
-from pymc_inverse.emulator import learning
-from pymc_inverse.emulator.bends import bent_inputs, bent_output, unbent_output
-from pymc_inverse.emulator.error_basis import ErrorBasis
-from pymc_inverse.emulator.evidence import Evidence
-from pymc_inverse.emulator.predictor import covariance, moments
-from pymc_inverse.emulator.response import Emulated
+from pymc_inverse.emulator.fitting import learning
+from pymc_inverse.emulator.fitting.bends import bent_inputs, bent_output, unbent_output
+from pymc_inverse.emulator.fitting.evidence import Evidence
+from pymc_inverse.emulator.predictor.moments import covariance, moments
+from pymc_inverse.likelihood.error_basis import ErrorBasis
+from pymc_inverse.likelihood.response import Emulated
 from pymc_inverse.model.conjugacy import INTERPRETED
 from tests.support import curved, curved_problem, learned, roughly_curved
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pymc_inverse as pmi
 from benchmarks.responses import HONEST, SMOOTH, runs_of
-from pymc_inverse.emulator.screening import find_codes
+from pymc_inverse.emulator.failures.screening import find_codes
 
 pytestmark = pytest.mark.any_stack
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pymc_inverse import Kriging
-from pymc_inverse.emulator.gradients import linearise_mean
-from pymc_inverse.emulator.thinning import thinned
+from pymc_inverse.emulator.predictor.gradients import linearise_mean
+from pymc_inverse.emulator.predictor.thinning import thinned
 
 pytestmark = pytest.mark.any_stack
 

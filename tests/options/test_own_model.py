@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from pymc_inverse.model.live import Live
 from tests.plots.drawn import assert_drawn

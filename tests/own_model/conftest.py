@@ -1,7 +1,7 @@
 import pytensor
 import pytest
 
-from pymc_inverse.campaign.own_model import chains
+from pymc_inverse.campaign.steering.own_model import chains
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import pymc_inverse as pmi
 from pymc_inverse._compat import bulk_ess
-from pymc_inverse.campaign.own_model import OwnModel, chains, ends_of
-from pymc_inverse.campaign.own_model.steps import Metric, window_lengths
+from pymc_inverse.campaign.steering.own_model import OwnModel, chains, ends_of
+from pymc_inverse.campaign.steering.own_model.steps import Metric, window_lengths
 from tests.own_model.models import measure, plain, problem_with, simulator
 
 

@@ -12,11 +12,11 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import pymc_inverse as pmi
-from pymc_inverse.emulator.error_basis import ErrorBasis
-from pymc_inverse.emulator.sites import Table
-from pymc_inverse.emulator.study import Study, as_given
+from pymc_inverse.likelihood.error_basis import ErrorBasis
+from pymc_inverse.likelihood.sites import Table
+from pymc_inverse.likelihood.study import Study, as_given
 from pymc_inverse.model.conjugacy import INTERPRETED
-from pymc_inverse.model.likelihood import error_shape
+from pymc_inverse.model.density import error_shape
 from pymc_inverse.results.reweighting import joint_log_likelihood
 from pymc_inverse.sampling.joint.reduction import WEIGHTS, JointError, dense, marginal, with_weights
 from pymc_inverse.sampling.moves.cube_mass import cube_mass
@@ -112,7 +112,7 @@ def pinned(request):
 @pytest.fixture(autouse=True)
 def _no_jitter(monkeypatch):
     """It guards a factorisation that is safe here, and would blur the comparison."""
-    for module in ("likelihood", "forward"):
+    for module in ("density", "forward"):
         monkeypatch.setattr(f"pymc_inverse.model.{module}.JITTER", 1e-12)
 
 

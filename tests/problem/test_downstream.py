@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import pymc_inverse as pmi
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from tests.support import SHORT_CHAINS, curved, curved_problem, emulate
 
 SHORT = {"draws": 200, "max_draws": 200, "chains": 2, "random_seed": 1, "progressbar": False}

@@ -9,9 +9,9 @@ import pytest
 
 import pymc_inverse as pmi
 from pymc_inverse.diagnostics.checks import impossible
-from pymc_inverse.emulator.kernels import KERNELS
-from pymc_inverse.emulator.reach import unreachable
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.emulator.predictor.kernels import KERNELS
+from pymc_inverse.likelihood.reach import unreachable
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from pymc_inverse.sampling.target import build_target
 from tests.support import assert_same_posterior, curved, curved_problem, emulate

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import stats
 
 import pymc_inverse as pmi
-from pymc_inverse.emulator.error_basis import ErrorBasis
-from pymc_inverse.emulator.noise import CompressedNoise
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.error_basis import ErrorBasis
+from pymc_inverse.likelihood.noise import CompressedNoise
+from pymc_inverse.likelihood.study import Study
+from pymc_inverse.model.density import Parameters
 from pymc_inverse.model.forward import draw_measurements
-from pymc_inverse.model.likelihood import Parameters
 from pymc_inverse.sampling.chain import Chain
 from pymc_inverse.sampling.joint.reduction import WEIGHTS, dense, with_weights
 from pymc_inverse.sampling.proposals.level_sets import fit_mixture

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_inverse._compiled import stream
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.joint.reduction import dense
 from pymc_inverse.sampling.proposals import mixture
 from pymc_inverse.sampling.target import build_target

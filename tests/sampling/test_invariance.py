@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.emulator.noise import Noise
-from pymc_inverse.emulator.segment_sites import EmulatedSites
+from pymc_inverse.likelihood.noise import Noise
+from pymc_inverse.likelihood.segment_sites import EmulatedSites
 from pymc_inverse.sampling import moves
 from pymc_inverse.sampling.chain import Chain
 from pymc_inverse.sampling.moves import dense_sweep, hamiltonian, particles, single_cases, transport

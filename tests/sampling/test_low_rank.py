@@ -9,10 +9,10 @@ from scipy.special import softmax
 
 import pymc_inverse as pmi
 from pymc_inverse._compat import groups_of, make_trace
-from pymc_inverse.emulator.error_basis import ErrorBasis
-from pymc_inverse.emulator.predictor import covariance, moments
-from pymc_inverse.emulator.response import Emulated
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.emulator.predictor.moments import covariance, moments
+from pymc_inverse.likelihood.error_basis import ErrorBasis
+from pymc_inverse.likelihood.response import Emulated
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.joint import bound, reduction
 from pymc_inverse.sampling.proposals.mass import Curvature
 from pymc_inverse.sampling.target import State, build_target

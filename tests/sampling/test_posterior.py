@@ -15,7 +15,7 @@ import pymc_inverse as pmi
 from examples import toy
 from pymc_inverse._compat import bulk_ess, groups_of, make_trace
 from pymc_inverse.diagnostics import ConvergenceWarning, check_convergence
-from pymc_inverse.emulator.study import Study
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.chain import Chain
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings

@@ -7,9 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import qmc
 
-from ...emulator.fitting import JITTER
-from ...emulator.predictor import Predictor, coordinates, covariance_of, expand, signed, variance_of
-from ...emulator.response import Source
+from ...emulator.fitting.system import JITTER
+from ...emulator.predictor.moments import (
+    Predictor,
+    coordinates,
+    covariance_of,
+    expand,
+    signed,
+    variance_of,
+)
+from ...likelihood.response import Source
 from ...problem import InverseProblem
 from ...trace.draws import Draws
 

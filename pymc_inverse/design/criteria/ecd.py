@@ -11,7 +11,7 @@ from ..._checks import choice, count
 from ..._compiled import compiled
 from ..._compiled.lanes import LANES, load, store
 from ..._compiled.numerics import exp_negative, padded
-from ...emulator.predictor import moments
+from ...emulator.predictor.moments import moments
 from ...problem.prior import NIWPrior
 from ...trace.draws import evenly, own_parameters
 from ...trace.influence import Influence

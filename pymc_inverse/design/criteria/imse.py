@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...emulator.predictor import moments
+from ...emulator.predictor.moments import moments
 from .context import Context, Criterion, Nodes, Scorer
 
 N_NODES = 1024

@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 from ..._checks import choice, fraction
-from ...emulator.predictor import moments
+from ...emulator.predictor.moments import moments
 from .context import Context, Criterion, Nodes, Scorer
 
 N_NODES = 1024

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...emulator.screening import describe, doubtful, in_short, listing
+from ...emulator.failures.screening import describe, doubtful, in_short, listing
 from ...problem.runs import outputs_of, rows_of
 from ..accuracy import GOOD_ENOUGH
 from ..fit import Finding, Fit

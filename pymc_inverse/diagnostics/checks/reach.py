@@ -1,6 +1,6 @@
 """Can inputs within the bounds produce every observation?"""
 
-from ...emulator.reach import unreachable, unreachable_message
+from ...likelihood.reach import unreachable, unreachable_message
 from ..fit import Finding, Fit
 
 

@@ -1,6 +1,6 @@
 """Did a run return a failure code in place of an answer?"""
 
-from ...emulator.screening import SET_ASIDE, STATED, listing, objection
+from ...emulator.failures.screening import SET_ASIDE, STATED, listing, objection
 from ..fit import Finding, Fit
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...emulator.sites import discrepancy_columns
+from ...likelihood.sites import discrepancy_columns
 from ...trace.draws import Draws, global_names, has_population
 from ...trace.noise import noise_draws
 from .inputs import draw_inputs

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...emulator.sites import Table
-from ...emulator.study import Study
+from ...likelihood.sites import Table
+from ...likelihood.study import Study
 from ...sampling.proposals.level_sets import fit_mixture
 from ...sampling.target import build_target
 from ...sampling.target.core import Unknowns

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...emulator.noise import noise_of
-from ...emulator.response import Moments
-from ...emulator.sites import discrepancy_columns
-from ...emulator.study import Study
+from ...likelihood.noise import noise_of
+from ...likelihood.response import Moments
+from ...likelihood.sites import discrepancy_columns
+from ...likelihood.study import Study
 from ...problem.noise_families import TINY
 from ...problem.prior import NIWPrior
 from ...problem.shared import NONE_SHARED

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...emulator.study import Study
+from ...likelihood.study import Study
 from ...problem.box import draw_within
 from .split import Split
 from .tangents import Cases, Tangents, innovations, linearise

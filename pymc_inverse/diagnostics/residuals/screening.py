@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...emulator.study import Study
+from ...likelihood.study import Study
 from .split import M_WEIGHT, NOISE_WEIGHT, SIZE_WEIGHT, Refit, Split
 from .tangents import Given, Tangents
 

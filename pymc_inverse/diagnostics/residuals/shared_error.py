@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...emulator.predictor import covariance
-from ...emulator.segment_sites import EmulatedSites
-from ...emulator.sites import Table
-from ...emulator.study import Study
+from ...emulator.predictor.moments import covariance
+from ...likelihood.segment_sites import EmulatedSites
+from ...likelihood.sites import Table
+from ...likelihood.study import Study
 from .split import M_WEIGHT, Parameters, Refit, Split
 from .tangents import Tangents, innovations
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...emulator.study import Study
+from ...likelihood.study import Study
 from ...problem import InverseProblem
 
 # A gap counts as at most this many times the range of H, or a value like 1e30 would drown the rest.

@@ -13,9 +13,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ...emulator.error_basis import ErrorBasis
-from ...emulator.predictor import covariance, moments
-from ...emulator.response import Source
+from ...emulator.predictor.moments import covariance, moments
+from ...likelihood.error_basis import ErrorBasis
+from ...likelihood.response import Source
 from ..target import Part, State, Target
 
 # The most sites whose covariance is held at once.

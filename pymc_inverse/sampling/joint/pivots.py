@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...emulator.fitting import JITTER
-from ...emulator.predictor import Predictor, covariance, moments
+from ...emulator.fitting.system import JITTER
+from ...emulator.predictor.moments import Predictor, covariance, moments
 
 # The points that are tried for a pivot at once, and how many of them serve for each pivot taken.
 N_TRIALS, TRIALS_PER_PIVOT = 64, 8

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...emulator.error_basis import ErrorBasis
-from ...emulator.predictor import moments
-from ...emulator.study import MAX_DENSE_ROWS, Study
+from ...emulator.predictor.moments import moments
+from ...likelihood.error_basis import ErrorBasis
+from ...likelihood.study import MAX_DENSE_ROWS, Study
 from ...trace.draws import evenly
 from ..costs import Costs
 from ..target import State, Target

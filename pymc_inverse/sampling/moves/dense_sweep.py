@@ -37,8 +37,8 @@ def _sweep(
                 _add_outer(precision[j], precision[j, i].copy(), -1 / precision[j, i, i])
         for c in range(size):
             log_weight[g, c] += _put_back(every, precision.copy(), current, first, last, c)
-        chosen[g] = choose(log_weight[g], uniform[g, 0], uniform[g, 1])
-        _put_back(every, precision, current, first, last, chosen[g])
+        chosen[g] = best = choose(log_weight[g], uniform[g, 0], uniform[g, 1])
+        _put_back(every, precision, current, first, last, best)
     return chosen
 
 

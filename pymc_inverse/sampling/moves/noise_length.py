@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...emulator.segment_sites import SegmentSites
+from ...likelihood.segment_sites import SegmentSites
 from ...problem.segments import Measured
 from ...problem.unknowns import LogNormal
 from ..chain import Chain

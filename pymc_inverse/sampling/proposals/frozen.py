@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from ...emulator.gradients import linearise_mean
-from ...emulator.noise import NormalNoise, Slopes
-from ...emulator.predictor import Predictor
-from ...emulator.response import Emulated, Linearised
-from ...emulator.thinning import thinned
+from ...emulator.predictor.gradients import linearise_mean
+from ...emulator.predictor.moments import Predictor
+from ...emulator.predictor.thinning import thinned
+from ...likelihood.noise import NormalNoise, Slopes
+from ...likelihood.response import Emulated, Linearised
 from ...trace.draws import evenly
 from ..target import Part, State, Target
 from ..target.dense import predictor_of

@@ -9,7 +9,7 @@ import numpy as np
 from ..._compiled import compiled
 from ..._compiled.lanes import greater, lesser
 from ..._compiled.numerics import cholesky, invert_lower, precision_of
-from ...emulator.response import Linearised
+from ...likelihood.response import Linearised
 from ..target import Target
 from ..target.candidates import as_candidates
 from .mixture import Mixture, log_density

@@ -9,7 +9,7 @@ import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from ...emulator.sites import Table
+from ...likelihood.sites import Table
 from ...model.conjugacy import INTERPRETED
 from ...model.further import unpacked
 from ..joint.reduction import JointError

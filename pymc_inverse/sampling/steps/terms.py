@@ -6,7 +6,7 @@ from typing import Any
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from ...emulator.study import Study
+from ...likelihood.study import Study
 from ...model.conjugacy import USE_NUTS, UnsupportedModel, find_hierarchy, parameters
 from ...model.inverse_wishart import CovarianceTransform
 from ...model.measurements import MeasurementsRV

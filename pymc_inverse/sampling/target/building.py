@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...emulator.response import Rescaling
-from ...emulator.sites import Table
-from ...emulator.study import Study
+from ...likelihood.response import Rescaling
+from ...likelihood.sites import Table
+from ...likelihood.study import Study
 from ...problem import InverseProblem
 from ...problem.unknowns import unknowns_of
 from ...problem.weak_prior import WeakPrior

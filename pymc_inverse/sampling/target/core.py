@@ -9,9 +9,9 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...emulator.noise import Noise, Slopes
-from ...emulator.response import Linearised, SiteResponse
-from ...emulator.sites import Table
+from ...likelihood.noise import Noise, Slopes
+from ...likelihood.response import Linearised, SiteResponse
+from ...likelihood.sites import Table
 from ...problem.unknowns import Unknown
 from .candidates import summed_by_case
 from .conjugate import Collapsed

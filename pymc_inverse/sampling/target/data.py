@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...emulator.response import Rescaling
-from ...emulator.sites import SiteMaker, Table
+from ...likelihood.response import Rescaling
+from ...likelihood.sites import SiteMaker, Table
 from .candidates import as_candidates, points_of
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._compiled.numerics import LOG_2PI
-from ...emulator.gradients import pull_back
-from ...emulator.noise import Slopes
-from ...emulator.predictor import Predictor, covariance
-from ...emulator.response import Emulated
+from ...emulator.predictor.gradients import pull_back
+from ...emulator.predictor.moments import Predictor, covariance
+from ...likelihood.noise import Slopes
+from ...likelihood.response import Emulated
 from .core import EmulatorError, Target
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...emulator.error_basis import ErrorBasis
+from ...likelihood.error_basis import ErrorBasis
 from ...problem.unknowns import LogNormal, Normal, Unknown, WithinBounds
 from .core import Columns, Global, Local, Part, Pulls, Target
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...emulator.study import MAX_DENSE_ROWS
+from ...likelihood.study import MAX_DENSE_ROWS
 from ...problem import InverseProblem
 from ..chain import Chain
 from ..joint.reduction import JointError, dense, marginal, within

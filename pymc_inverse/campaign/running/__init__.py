@@ -1,0 +1,1 @@
+"""Make runs, here or through an executor, until a budget is spent."""

@@ -1,0 +1,1 @@
+"""Choose the next runs from those made so far."""

@@ -1,0 +1,180 @@
+"""Choose the next runs as a function of the records and the seed alone, so that a resumed
+campaign makes the choices that an uninterrupted one would."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+
+from ...design.criteria.context import Criterion
+from ...design.failures import success_chance
+from ...design.lhd import maximin_lhd
+from ...design.proposal import MIN_GAP, Search
+from ...design.spread import spread_design
+from ...problem.runs import label_of
+from ..storing.record import Record, by_part, n_points, points_of, rounds_of
+from .rounds import Fitter, Round
+
+# The posterior is sampled again once this share of the experiments could have had another run.
+ROUND_SHARE = 1 / 3
+# What an experiment's gain is multiplied by for each of its runs that the posterior has not seen.
+STALE = 0.1
+# The draws of a coarse model's posterior that place a design.
+N_ROUGH = 1000
+
+Design = list[list[float]]
+
+
+def is_met(tolerance: float, rounds: list[dict[str, Any]]) -> bool:
+    """Whether the last two fits were both within the tolerance; one alone may be by luck."""
+    fits = groupby(rounds, key=lambda facts: facts["runs"])
+    bounds = [list(same)[-1]["bound"] for _, same in fits]
+    return len(bounds) > 1 and max(bounds[-2:]) <= tolerance
+
+
+@dataclass(frozen=True)
+class Planner(Fitter):
+    criterion: Criterion | None
+
+    def default_initial(self, e: int, budget: int | None) -> int:
+        parts = self.problem.parts
+        share = None if budget is None else budget // len(parts)
+        if self.criterion is None and share is not None:
+            return share
+        # A curve, or a coarse model, says far more than a point does about where the inputs lie.
+        each = 2 if self.problem.along is None and self.coarse is None else 1
+        size = each * int((parts[e].upper > parts[e].lower).sum()) + 1
+        return max(size if share is None else min(size, share // 2), self.min_runs)
+
+    def initial(self, e: int, size: int) -> Design:
+        if size <= 0:
+            return []
+        rng = self.rng("initial", e)
+        if self.criterion is None:
+            return maximin_lhd(self.problem.parts[e], size, random_seed=rng).tolist()
+        coarse = self.coarse
+        rough = None if coarse is None else coarse.round().draws.natural_points(N_ROUGH, rng, e)
+        return spread_design(self.problem, e, size, rng, rough).tolist()
+
+    def choose(
+        self,
+        records: list[Record],
+        initial: list[Design],
+        size: int,
+        tolerance: float | None = None,
+        verify: bool = False,
+    ) -> list[Record]:
+        """Up to `size` new runs; none if the tolerance is met."""
+        records = self.judged(records)
+        parts = by_part(records, self.problem)
+        needed = [max(self.min_runs, len(design) // 2) for design in initial]
+        lacking = [e for e, own in enumerate(parts) if n_points(own) < needed[e]]
+        if verify and not lacking:
+            return self._verification(records, self.steer(records), size)
+        if chosen := self._initial(records, initial, size):
+            return chosen
+        if lacking or self.criterion is None:
+            # Failed runs count, or a broken simulator would take the whole budget.
+            e = min(lacking or range(len(parts)), key=lambda e: len(parts[e]))
+            size = size if len(parts) == 1 else 1
+            return self._new(records, e, self._space_filling(records, e, size), "initial")
+        round = self.steer(self._round_records(records, sum(map(len, initial))))
+        if tolerance is not None and round.facts["bound"] <= tolerance:
+            round = self.kept("scrutinised", round.facts, round.scrutinised)
+            if is_met(tolerance, [*rounds_of(records), round.facts]):
+                return []
+        for _ in range(size):
+            chosen += self._adaptive(records + chosen, round)
+        return chosen
+
+    def _new(
+        self, records: list[Record], e: int, points: np.ndarray, origin: str, round: Any = None
+    ) -> list[Record]:
+        further = {"round": round and round.facts, "experiment": label_of(self.problem, e)}
+        numbered = enumerate(points.tolist(), start=len(records))
+        return [Record(k, point, point, origin, **further) for k, point in numbered]
+
+    def _initial(self, records: list[Record], initial: list[Design], size: int) -> list[Record]:
+        """The experiments take turns, so that a broken simulator shows early."""
+        parts = by_part(records, self.problem)
+        for e in sorted(range(len(parts)), key=lambda e: len(parts[e])):
+            asked = [record.asked for record in parts[e]]
+            if design := [point for point in initial[e] if point not in asked]:
+                points = self._unused(parts[e], e, np.array(design), size if len(parts) == 1 else 1)
+                if len(points):
+                    return self._new(records, e, points, "initial")
+        return []
+
+    def _round_records(self, records: list[Record], first: int) -> list[Record]:
+        """Those up to the last round's start. With few experiments, each run starts a round."""
+        stride = int(ROUND_SHARE * len(self.problem.parts))
+        good = [k for k, record in enumerate(records) if record.status == "done"]
+        if stride < 2 or len(good) < first:
+            return records
+        earlier = records[: good[len(good) - 1 - (len(good) - first) % stride] + 1]
+        return earlier if self.can_fit(earlier) else records
+
+    def _adaptive(self, records: list[Record], round: Round) -> list[Record]:
+        offers = []
+        for e, own in enumerate(by_part(records, self.problem)):
+            later = [r for r in own if r.id not in round.known and r.status != "withdrawn"]
+            key = round.facts, [(r.point, r.status == "failed") for r in later]
+            gain, point = self.kept(("best", e), key, partial(self._best, round, e, later))
+            offers.append((gain * STALE ** sum(r.status != "failed" for r in later), e, point))
+        _, e, point = max(offers, key=lambda offer: offer[0])
+        return self._new(records, e, point[None], "adaptive", round)
+
+    def _best(self, round: Round, e: int, later: list[Record]) -> tuple[float, np.ndarray]:
+        assert self.criterion is not None
+        points = np.array([r.point for r in later]).reshape(-1, len(self.problem.lower))
+        failed = np.array([r.status == "failed" for r in later], dtype=bool)
+        search = Search(
+            round.draws, e, self.criterion, self.rng("choose", round.size, e, len(later))
+        )
+        return search.best(points[~failed], points[failed])
+
+    def _verification(self, records: list[Record], round: Round, size: int) -> list[Record]:
+        """At posterior draws of (X_i, d_i), in the experiments least tested so far."""
+        parts, rng = by_part(records, self.problem), self.rng("choose", len(records))
+        tested = [sum(r.origin == "verification" for r in own) for own in parts]
+        e = int(np.argmin(tested + rng.random(len(parts))))
+        size = size if len(parts) == 1 else 1
+        points = self._unused(
+            parts[e], e, round.draws.natural_points(500 + 10 * size, rng, e), size
+        )
+        points = points if len(points) else self._space_filling(records, e, size)
+        chosen = self._new(records, e, points, "verification", round)
+        return [replace(record, prediction=round.prediction(record)) for record in chosen]
+
+    def _unused(self, records: list[Record], e: int, points: np.ndarray, size: int) -> np.ndarray:
+        """The first `size` of these points that are in the box and repeat no run."""
+        problem = self.problem.parts[e]
+        taken = [problem.to_unit(np.array(point)) for r in records for point in (r.point, r.asked)]
+        chosen = []
+        for point in points[((points >= problem.lower) & (points <= problem.upper)).all(axis=1)]:
+            unit = problem.to_unit(point)
+            if not taken or np.linalg.norm(np.array(taken) - unit, axis=1).min() > MIN_GAP / 10:
+                chosen.append(point)
+                taken.append(unit)
+            if len(chosen) == size:
+                break
+        return np.array(chosen).reshape(-1, len(problem.lower))
+
+    def _space_filling(self, records: list[Record], e: int, size: int) -> np.ndarray:
+        """Points far from every run, for when there is no posterior to steer by."""
+        problem, rng = self.problem.parts[e], self.rng("choose", len(records))
+        records = by_part(records, self.problem)[e]
+        unit = problem.space.runnable(qmc.Sobol(len(problem.lower), rng=rng).random(4096))
+        good, failed, pending = (
+            problem.to_unit(points_of(records, s, problem)) for s in ("done", "failed", "pending")
+        )
+        chance = success_chance(unit, good, failed)
+        gap, chosen = KDTree(np.vstack([good, failed, pending])).query(unit)[0], []
+        for _ in range(size):
+            chosen.append(unit[np.argmax(gap * chance)])
+            gap = np.minimum(gap, np.linalg.norm(unit - chosen[-1], axis=1))
+        return problem.from_unit(np.array(chosen))

@@ -1,0 +1,199 @@
+"""The fits behind a campaign's choices. Each is a function of the records, and is kept while
+they stay the same."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._compat import Trace
+from ...diagnostics.accuracy import estimate_accuracy
+from ...emulator.failures.codes import stated_codes
+from ...emulator.failures.screening import FOUND, SET_ASIDE, STATED, describe, find_codes, in_short
+from ...emulator.fitting.system import JITTER, terms_of
+from ...emulator.kriging import Kriging
+from ...emulator.matching import fitted, for_problem
+from ...likelihood.study import Study, as_given
+from ...problem import InverseProblem
+from ...sampling.run import Run
+from ...sampling.settings import Settings
+from ...trace.draws import Draws, posterior_of
+from ..storing.record import Record, by_part, n_good, n_points, part_of, points_of, rounds_of
+from .own_model import OwnModel, ends_of
+
+T = TypeVar("T")
+
+# Short chains with marginal error steer as well as long ones, at a small share of the cost.
+STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
+# Many experiments need many rounds, which then do without moves that cost more than this.
+MANY, STEP_BUDGET = 6, 5000
+# Once the emulator's error moves the posterior less than the short chains' own error does, in its
+# sds, their draws serve further rounds, until the runs have grown by this factor.
+SETTLED, MOST_GROWTH = 0.2, 1.5
+STREAMS = ("initial", "steer", "choose", "final")
+
+
+def fingerprint(records: list[Record]) -> list[tuple]:
+    return [(r.id, r.status, r.point, r.outputs) for r in records]
+
+
+@dataclass(frozen=True)
+class Round:
+    draws: Draws
+    facts: dict[str, Any]  # stored with the runs that the round chooses
+    size: int  # the records that it knows
+    known: frozenset[int]  # the good runs among them
+
+    def scrutinised(self) -> "Round":
+        """With a result's dearer estimate of accuracy, for a decision to stop."""
+        found = estimate_accuracy(self.draws)
+        return replace(self, facts=self.facts | {"distance": found.distance, "bound": found.bound})
+
+    def prediction(self, record: Record) -> dict[str, list[float]]:
+        emulator = self.draws.study.emulators[part_of(record, self.draws.problem) or 0]
+        mean, sd = (v.ravel() for v in emulator.predict([record.point], return_std=True))
+        floor = (emulator.nugget_ + JITTER * emulator.variance_) * emulator.gain(mean) ** 2
+        floor += (1e-12 * np.abs(mean).max()) ** 2
+        return {"mean": mean.tolist(), "sd": np.sqrt(sd**2 + floor).tolist()}
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """What a coarse model's runs say: each experiment's emulator, and on demand their posterior."""
+
+    emulators: tuple[Kriging, ...]
+    round: Callable[[], Round]
+
+
+@dataclass(frozen=True)
+class Fitter:
+    problem: InverseProblem
+    template: Kriging
+    seed: int
+    model: OwnModel | None
+    coarse: Coarse | None = field(default=None, kw_only=True)
+    cores: int | None = field(default=None, kw_only=True)  # no choice depends on it
+    _kept: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def min_runs(self) -> int:
+        """The fewest good runs that an emulator can be fitted to."""
+        parts = self.problem.parts
+        return max(len(terms_of(self.template.trend, p.upper > p.lower)) for p in parts) + 2
+
+    def can_fit(self, records: list[Record]) -> bool:
+        return min(map(n_points, by_part(records, self.problem))) >= self.min_runs
+
+    def rng(self, stream: str, *index: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, STREAMS.index(stream), *index])
+
+    def kept(self, name: Hashable, key: Any, make: Callable[[], T]) -> T:
+        """`make()`, unless it was last called under this name with an equal key."""
+        if name not in self._kept or self._kept[name][0] != key:
+            self._kept[name] = key, make()
+        return self._kept[name][1]
+
+    def judged(self, records: list[Record]) -> list[Record]:
+        """The records, with the runs that returned a failure code marked as failed.
+
+        The verdict is never stored: later runs, or the user, may overturn it.
+        """
+        failed: dict[int, str] = {}
+        for e, own in enumerate(by_part(records, self.problem)):
+            ended = [r for r in own if r.status == "done" or _is_set_aside(r)]
+            key = [(r.id, r.point, r.outputs) for r in ended]
+            failed |= self.kept(("codes", e), key, partial(self._codes, e, ended))
+        return [
+            replace(r, status="failed", message=failed[r.id]) if r.id in failed else r
+            for r in records
+        ]
+
+    def _codes(self, e: int, ended: list[Record]) -> dict[int, str]:
+        if not ended:
+            return {}
+        part, points = self.problem.parts[e], np.array([r.point for r in ended])
+        outputs = in_short(part, np.array([r.outputs for r in ended]), self.template)
+        codes = find_codes(part, self.template, points, outputs)
+        why = FOUND if stated_codes(self.template.failure_codes) is None else STATED
+        return {
+            ended[k].id: f"{why}: {describe(part, points[k], outputs[k], codes[k])}"
+            for k in np.flatnonzero(codes.any(axis=1))
+        }
+
+    def emulator(self, records: list[Record]) -> Any:
+        """That of `judged` records, or with experiments a dict of them."""
+        emulators = []
+        for e, own in enumerate(by_part(records, self.problem)):
+            good = [record for record in own if record.status == "done"]
+            emulators.append(self.kept(("fit", e), fingerprint(good), partial(self._fit, e, good)))
+        return as_given(self.problem, emulators)
+
+    def _fit(self, e: int, good: list[Record]) -> Kriging:
+        part = self.problem.parts[e]
+        template = for_problem(part, self.template).set_params(failure_codes=())
+        outputs = np.array([record.values for record in good])
+        coarse = None if self.coarse is None else self.coarse.emulators[e]
+        return fitted(part, template, points_of(good, "done", part), outputs, coarse)
+
+    def steer(self, records: list[Record]) -> Round:
+        """Fit the emulators to `judged` records, and judge them at draws of the posterior."""
+        return self.kept("round", fingerprint(records), partial(self._steer, records))
+
+    def _steer(self, records: list[Record]) -> Round:
+        sampled = self._sampled_records(records)
+        idata = self.kept("chains", fingerprint(sampled), partial(self._sample, sampled))
+        draws = Draws(Study(self.problem, self.emulator(records)), idata)
+        length = posterior_of(idata).sizes["draw"]
+        ends = (values[length - 1 :: length].tolist() for values in (draws.m, draws.C))
+        accuracy = estimate_accuracy(draws, refit=False)
+        facts = {
+            "runs": n_good(records),
+            "distance": accuracy.distance,
+            "bound": accuracy.bound,
+            "q2": mean_q2(draws.study),
+            "box": self._box,
+            "start": list(zip(*ends, strict=True)),
+            "sampled": [len(sampled), n_good(sampled)],
+        }
+        if self.model is not None:
+            facts["chains"] = ends_of(idata)
+        known = frozenset(record.id for record in records if record.status == "done")
+        return Round(draws, facts, len(records), known)
+
+    def _sampled_records(self, records: list[Record]) -> list[Record]:
+        """Those to sample the posterior of: the last round's, while further runs hardly move it."""
+        last = self._last_round(records)
+        if "sampled" not in last or not last["distance"] < SETTLED:
+            return records
+        size, good = last["sampled"]
+        unchanged = n_good(records[:size]) == good and self.can_fit(records[:size])
+        return records[:size] if unchanged and n_good(records) <= MOST_GROWTH * good else records
+
+    def _sample(self, records: list[Record]) -> Trace:
+        """Briefly, from where the last round's chains ended."""
+        study, last = Study(self.problem, self.emulator(records)), self._last_round(records)
+        rng = self.rng("steer", len(records))
+        if self.model is not None:
+            return self.model.steer(study.emulators, rng, last.get("chains"))
+        budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
+        settings = replace(STEERING, cores=self.cores)
+        return Run(study, settings, rng, last.get("start"), budget).converge()[0]
+
+    def _last_round(self, records: list[Record]) -> dict[str, Any]:
+        """Its facts, unless the bounds have changed since."""
+        rounds = rounds_of(records)
+        return rounds[-1] if rounds and rounds[-1]["box"] == self._box else {}
+
+    @property
+    def _box(self) -> list[list[float]]:
+        return [side.tolist() for side in self.problem.input_box]
+
+
+def mean_q2(study: Study) -> float:
+    return float(np.mean([emulator.q2() for emulator in study.emulators]))
+
+
+def _is_set_aside(record: Record) -> bool:
+    return record.outputs is not None and record.message.startswith(SET_ASIDE)

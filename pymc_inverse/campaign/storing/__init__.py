@@ -1,0 +1,1 @@
+"""A campaign's records, and the directory that keeps them."""

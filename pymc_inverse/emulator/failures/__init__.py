@@ -1,0 +1,1 @@
+"""The runs that returned a failure code in place of an answer."""
