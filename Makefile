@@ -4,13 +4,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs benchmarks
+.PHONY: demo test test-all test-bounds test-lowest lint docs benchmarks
 
 demo: $(VENV)/with-river
 	$(BIN)/python examples/green_river.py
 
+PYTEST = $(BIN)/python -m pytest -n auto --dist worksteal
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -n auto --dist worksteal $(PYTEST_ARGS)
+	$(PYTEST) -m "not long" $(PYTEST_ARGS)
+
+test-all: test
+	$(PYTEST) -m long $(PYTEST_ARGS)
+
+# Between them, these tests reach every compiled loop. One process, so that it compiles once.
+test-bounds: $(VENV)/with-test
+	PYMC_INVERSE_CHECK_BOUNDS=1 $(BIN)/python -m pytest tests/compiled/test_numerics.py \
+		tests/compiled/test_sizes.py $(PYTEST_ARGS)
 
 # The oldest releases that pyproject.toml allows. PYTHON must be 3.11, which they have wheels for.
 LOWEST = .venv-lowest/bin
@@ -32,7 +41,7 @@ docs: $(VENV)/with-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in sampler waits impala calibration misfit studies screen designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in sampler waits costs impala calibration misfit studies screen designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,7 +1,7 @@
 """Distance to the true simulator's posterior, by design: `python -m benchmarks.designs`.
 
 Name parts (see `PARTS`) to run only those. The defaults were chosen on the suite's tuning problems
-with the seeds from 100; the seeds here start at 0. It needs the git history, for the release.
+with the seeds from 100; the seeds here start at 0.
 """
 
 import sys
@@ -16,7 +16,6 @@ from examples.garonne import distance, parameters
 from .common import print_table, quartiles, run_jobs
 from .references import reference, reference_file
 from .suite import HELD_OUT, PROBLEMS
-from .timed import apart
 from .trials import SAMPLING, trial
 from .usual import usual_emulator
 
@@ -60,15 +59,6 @@ def _ours(name, variant, compute, size=None):
     return _columns(run_jobs("designs", measure, jobs, compute))
 
 
-def _released(name, compute):
-    def measure(name):
-        seeds = range(DATASETS[name])
-        return apart("release", *(("trial", name, s, reference_file(name, s), {}) for s in seeds))
-
-    for _, results in run_jobs("released", measure, [(name,)], compute):
-        return _columns(enumerate(results))
-
-
 def _honesty(found):
     held = found["distance"] <= found["bound"]
     return [
@@ -88,18 +78,6 @@ def default(compute):
         if (found := _ours(name, "default", compute))
     ]
     print_table(["Problem", "Runs", "Distance", *HONESTY], rows)
-
-
-def against_release(compute):
-    rows, ratios = [], []
-    for name in HELD:
-        old, new = _released(name, compute), _ours(name, "default", False)
-        if old and new and len(old["distance"]) == len(new["distance"]):
-            ratios.append(gmean(new["distance"] / old["distance"]))
-            each = quartiles(new["distance"] / old["distance"])
-            rows.append([name, quartiles(old["distance"]), f"{ratios[-1]:.2f}", each])
-    rows.append(["all", "", f"{gmean(ratios or [np.nan]):.2f}", ""])
-    print_table(["Problem", "Release's distance", "Ratio, geometric mean", "Ratio"], rows)
 
 
 def usual_route(compute):
@@ -179,10 +157,7 @@ def criteria(compute):
     print_table(["Problem", *variants], rows)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (default, against_release, low_fidelity, usual_route, choices, criteria)
-}
+PARTS = {part.__name__: part for part in (default, low_fidelity, usual_route, choices, criteria)}
 
 if __name__ == "__main__":
     for name in [name for name in sys.argv[1:] if name != "--report"] or PARTS:

@@ -21,7 +21,7 @@ from pymc_inverse._compat import bulk_ess
 
 from .common import print_table, run_jobs
 from .sampler import figure, outcome, rate, span
-from .timed import setting, warm_up
+from .timed import setting
 
 # The problem, and impala's iterations.
 ROWS = {"paper_toy": 20_000, "river": 20_000}
@@ -76,8 +76,8 @@ def measure_impala(name, seed):
 
 
 def measure_ours(name, seed):
-    warm_up()
     problem, simulator = setting(name, 0, seed)
+    pmi.sample(problem, simulator, max_draws=8, random_seed=seed, progressbar=False)  # to compile
     start = time.process_time()
     posterior = pmi.sample(
         problem, simulator, cores=1, random_seed=seed, progressbar=False

@@ -6,19 +6,15 @@ cannot show the modes that it missed.
 """
 
 import sys
-import time
 from functools import cache
 
 import numpy as np
 
 from pymc_inverse._compat import bulk_ess
-from pymc_inverse.likelihood.study import Study
-from pymc_inverse.sampling.run import Run
-from pymc_inverse.sampling.settings import Settings
 from pymc_inverse.sampling.stopping import MAX_RHAT, MIN_ESS
 
 from .common import print_table, run_jobs
-from .timed import sample, setting, warm_up
+from .timed import apart, sample, setting
 
 # The problem, its runs (0 for the true simulator) and the error; then NUTS's tuning draws, its
 # seconds, and the target ratio.
@@ -36,7 +32,7 @@ ROWS = {
 }
 N_DATASETS = 5
 MIN_DRAWS = 20
-PAPER_SECONDS, PAPER_SWEEPS = {"marginal": 6, "joint": 15}, 25
+PAPER_SECONDS = {"marginal": 6, "joint": 15}
 
 
 @cache
@@ -70,27 +66,15 @@ def least_ess(draws):
 
 
 def measure_paper(name, n_runs, error, seed):
-    """With an emulator, each draw's sweeps are one compiled loop. The first tenth is burn-in.
-
-    It gets four chains, because one whose X is stuck gives independent draws of (m, C).
-    """
-    problem, emulator = setting(name, n_runs, seed)
-    study, settings = Study(problem, emulator, error), Settings(proposal="paper", tune=1)
-    run = Run(study, settings, seed)
-    run.tune()
+    """Under the last release, which ran its sweeps as one compiled loop, and so is the faster."""
     # Four chains that never meet still score an ESS near 5, so a slow row needs a long run.
     seconds = max(PAPER_SECONDS[error], ROWS[name, n_runs, error][1] / 5)
-    draws, start = [], time.process_time()
-    while (used := time.process_time() - start) < seconds:
-        for chain in run.chains:
-            chain.advance(PAPER_SWEEPS)
-        draws.append([[*c.state.m, *np.diag(c.state.C) ** 0.5] for c in run.chains])
-    return outcome(np.array(draws[len(draws) // 10 :]), 0.1 * used, 0.9 * used)
-
-
-def measure(name, n_runs, error, seed):
-    warm_up()
-    return sample(name, n_runs, error, seed)
+    (found,) = apart("release", ("sample_as_paper", name, n_runs, error, seed, seconds))
+    return {
+        "ess": found["ess"],
+        "tuning": found["seconds"] / 10,
+        "sampling": 0.9 * found["seconds"],
+    }
 
 
 def rate(peer):
@@ -106,7 +90,7 @@ def table_row(row, compute):
     paper = dict(run_jobs("paper", measure_paper, jobs, compute))
     found = [
         result | nuts[job] | {"paper": paper[job]}
-        for job, result in run_jobs("sampler", measure, jobs, compute)
+        for job, result in run_jobs("sampler", sample, jobs, compute)
         if job in nuts and job in paper
     ]
     if not found:

@@ -1,7 +1,7 @@
 """The problems on which emulators and designs are compared. All are simulated, except the river.
 
-They use only what release 0.1.0 had, so curves are wide tables. Defaults are chosen on `TUNING`,
-with the seeds from 100; `HELD_OUT` is for reports alone.
+Curves are given as wide tables. Defaults are chosen on `TUNING`, with the seeds from 100;
+`HELD_OUT` is for reports alone.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""One campaign against the true simulator's posterior, by the API that release 0.1.0 had too."""
+"""One campaign against the true simulator's posterior."""
 
 import time
 

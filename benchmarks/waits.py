@@ -1,4 +1,4 @@
-"""Where users wait, against release 0.1.0 or our own marginal error: `python -m benchmarks.waits`.
+"""Where users wait, against the last release or marginal error: `python -m benchmarks.waits`.
 
 Each job times both sides of its ratios, in processor seconds on one core each. Name
 parts (see `PARTS`) to run only those. It needs the git history, for the release.
@@ -10,17 +10,21 @@ import numpy as np
 from scipy.stats import gmean
 
 from .common import print_table, run_jobs
+from .references import reference
 from .sampler import ROWS, figure, span
+from .studies.measure import distance
+from .suite import PROBLEMS
 from .timed import apart, beside_release
 
-WARM = ("warm_up",)
+REAL_STUDIES = ("river_discrepancy", "orange", "theoph", "soybean")
+CAMPAIGN_SEEDS = range(2)
 # One dataset's ratio can be off by a factor of two, so all but the slowest rows get several.
-DATASETS = dict.fromkeys(ROWS, 8) | {
+DATASETS = dict.fromkeys(ROWS, 5) | {
     ("paper_toy", 10, "joint"): 3,
-    ("ten_inputs", 200, "marginal"): 2,
+    ("ten_inputs", 200, "marginal"): 1,
 }
-# Ten inputs take minutes to converge, so that row has a fixed length.
-SHORT = {"draws": 150, "max_draws": 150}
+# Those on which the default leaves out some of the joint error, and not all of it.
+AUTO_PROBLEMS = ("paper_toy", "weir", "yielding", "reactor", "river")
 PYMC_ROWS = [
     ("river", 25, "marginal"),
     ("river", 25, "joint"),
@@ -40,52 +44,85 @@ def outcome(result):
 
 def many_cases(compute):
     def measure(n):
-        calls = [("sample", "four_inputs", 40, error, 0, n) for error in ("marginal", "joint")]
-        return apart("now", WARM, *calls)[1:]
+        calls = [("sample", "four_inputs", 40, error, 0, n) for error in ("marginal", "auto")]
+        return [apart("now", call)[0] for call in calls]
 
-    rows = [
-        [
-            n,
-            outcome(marginal),
-            outcome(joint),
-            figure(joint["seconds"] / marginal["seconds"]),
-            joint["rank"],
-            figure(joint["megabytes"]),
-        ]
-        for (n,), (marginal, joint) in run_jobs("many", measure, [(300,), (500,), (5000,)], compute)
-    ]
-    print_table(["n", "Marginal", "Joint", "Ratio", "Rank", "Peak MB"], rows)
+    rows = []
+    for (n,), (marginal, joint) in run_jobs("many", measure, [(1500,), (5000,)], compute):
+        ratio = figure(joint["seconds"] / marginal["seconds"])
+        rows.append(
+            [n, outcome(marginal), outcome(joint), ratio, joint["rank"], figure(joint["megabytes"])]
+        )
+    print_table(["n", "Marginal", "Default", "Ratio", "Rank", "Peak MB"], rows)
 
 
-def theophylline(compute):
+def automatic_error(compute):
+    """How far the default and marginal error are from exact joint error, on one poor emulator."""
+
+    def measure(name):
+        forms = ("joint", 0), ("joint", 1), ("auto", 2), ("marginal", 3)
+        return apart("now", *(("sample_campaign", name, error, seed) for error, seed in forms))
+
+    rows = []
+    for (name,), (exact, *others) in run_jobs(
+        "auto", measure, [(k,) for k in AUTO_PROBLEMS], compute
+    ):
+        gaps = [distance(np.array(r["draws"]), np.array(exact["draws"])) for r in others]
+        ratio = gmean([exact["seconds"], others[0]["seconds"]]) / others[1]["seconds"]
+        rows.append(
+            [name, *(f"{gap:.2f}" for gap in gaps), exact["rank"], others[1]["rank"], figure(ratio)]
+        )
+    print_table(
+        ["Problem", "Joint again", "Auto", "Marginal", "Rank", "Auto's", "Times faster"], rows
+    )
+
+
+def campaigns(compute):
+    """A whole default `calibrate`. Distances are to the true simulator's posterior."""
+
     def measure(seed):
-        call = "calibrate", "theophylline", 50, seed
-        return [side[1] for side in beside_release(WARM, call)]
+        sides = beside_release(*(("calibrate", name, seed) for name in names))
+        for name, *pair in zip(names, *sides, strict=True):
+            for result in pair if name in PROBLEMS else ():
+                result["distance"] = distance(np.array(result.pop("draws")), reference(name, seed))
+        return sides
 
-    rows = [
-        [seed, outcome(old), outcome(new), figure(old["seconds"] / new["seconds"])]
-        for (seed,), (old, new) in run_jobs("theophylline", measure, [(0,)], compute)
+    names = [name for name in (*PROBLEMS, *REAL_STUDIES) if name != "garonne"]
+    found = [
+        sides
+        for _, sides in run_jobs("campaigns", measure, [(s,) for s in CAMPAIGN_SEEDS], compute)
     ]
-    print_table(["Theoph, seed", "Release", "Now", "Times faster"], rows)
+    if not found:
+        return
+    seconds, distances = (
+        gmean([[[result.get(key, np.nan) for result in side] for side in sides] for sides in found])
+        for key in ("seconds", "distance")
+    )
+    rows = [
+        [name, figure(old), figure(new), figure(old / new), *(f"{gap:.2f}" for gap in gaps)]
+        for name, (old, new), gaps in zip(names, seconds.T, distances.T, strict=True)
+    ]
+    means = gmean(distances, axis=1, nan_policy="omit")
+    rows.append(
+        ["All", "", "", figure(gmean(seconds[0] / seconds[1])), *(f"{v:.3f}" for v in means)]
+    )
+    print_table(["Problem", "Release, s", "Now", "Times faster", "Release's distance", "Now"], rows)
 
 
 def compiling(compute):
-    def measure(name, budget):
-        call = "calibrate", name, budget, 0, {"max_draws": 8}
-        pairs = beside_release(call, call, cold=True)
-        return [first["seconds"] - second["seconds"] for first, second in pairs]
+    def measure(name):
+        return [side[0]["compiling"] for side in beside_release(("calibrate", name, 0), cold=True)]
 
-    jobs = [("river", 25)]
     rows = [
         [name, figure(old), figure(new), figure(new / old)]
-        for (name, _), (old, new) in run_jobs("compiling", measure, jobs, compute)
+        for (name,), (old, new) in run_jobs("compiling", measure, [("river",)], compute)
     ]
     print_table(["Compiling, s", "Release", "Now", "Ratio"], rows)
 
 
 def in_pymc(compute):
     def measure(*row):
-        return apart("now", WARM, ("sample", *row, 0), ("sample_in_pymc", *row, 0))[1:]
+        return apart("now", ("sample", *row, 0), ("sample_in_pymc", *row, 0))
 
     rows = [
         [*row, figure(speed(own)), figure(speed(pymc)), figure(speed(own) / speed(pymc))]
@@ -96,9 +133,7 @@ def in_pymc(compute):
 
 def against_release(compute):
     def measure(*row):
-        options = SHORT if row[0] == "ten_inputs" else None
-        calls = [("sample", *row, seed, None, options) for seed in range(DATASETS[row])]
-        return [side[1:] for side in beside_release(WARM, *calls)]
+        return beside_release(*(("sample", *row, seed) for seed in range(DATASETS[row])))
 
     rows = []
     for row, sides in run_jobs("against_release", measure, list(ROWS), compute):
@@ -109,7 +144,8 @@ def against_release(compute):
 
 
 PARTS = {
-    part.__name__: part for part in (compiling, against_release, in_pymc, theophylline, many_cases)
+    part.__name__: part
+    for part in (compiling, against_release, campaigns, automatic_error, in_pymc, many_cases)
 }
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from ._compat import Trace
 from .diagnostics.checks import SAMPLE_WARNS, warn
 from .diagnostics.fit import Fit
 from .likelihood.reach import warn_unreachable
-from .likelihood.study import Emulator, Study
+from .likelihood.study import UNSTATED, Emulator, Study
 from .problem import InverseProblem
 from .sampling.progress import progress_bar
 from .sampling.run import Run
@@ -16,7 +16,7 @@ def sample(
     problem: InverseProblem,
     emulator: Emulator,
     *,
-    emulator_error: str = "auto",
+    emulator_error: str = UNSTATED,
     draws: int | None = None,
     max_draws: int = Settings.max_draws,
     chains: int = Settings.chains,
@@ -38,8 +38,8 @@ def sample(
     problem, emulator
         As in `build_model`.
     emulator_error : {"auto", "joint", "marginal"}
-        "joint" and "marginal" are as in `build_model`. "auto" is joint error, but leaves out the
-        part of it that cannot move m, C or a global unknown by more than Monte Carlo error does.
+        "joint" and "marginal" are as in `build_model`. If you pass none, you get "auto": joint
+        error, less the part that cannot move m, C or a global unknown by a tenth of its sd.
     draws, max_draws : int, optional
         The least and the most draws per chain. Make them equal for a fixed length. By default the
         least is 1,000, falling to 250 where draws are slow.

@@ -50,7 +50,7 @@ def test_a_pickled_emulator_can_be_sampled_with(name):
         bounds={"a": (0.1, 1), "b": (0.1, 1)},
         prior=pmi.NIWPrior.from_expert(truth, [0.02, 0.02]),
     )
-    options = QUICK["sample_kwargs"] | {"random_seed": 0, "progressbar": False}
+    options = {"random_seed": 0, "progressbar": False}
     idata = pmi.sample(problem, emulator, emulator_error="marginal", **options)
     # The prior's sd of m bounds the posterior's.
     np.testing.assert_allclose(idata.posterior["m"].mean(("chain", "draw")), truth, atol=0.02)

@@ -22,7 +22,7 @@ from ..diagnostics.checks import CAMPAIGN_WARNS, warn
 from ..emulator.kriging import MAX_RUNS, Kriging
 from ..emulator.matching import for_problem
 from ..likelihood.response import Simulator
-from ..likelihood.study import is_joint
+from ..likelihood.study import UNSTATED, is_joint
 from ..problem import InverseProblem, check_problem
 from ..problem.runs import filled, label_of, points_table, read_runs
 from ..results.result import Result
@@ -64,7 +64,7 @@ class Campaign:
     emulator : Kriging, optional
         A template, whose settings every fit uses; by default `Kriging.learned()`.
     emulator_error : {"auto", "joint", "marginal"}
-        For the final posterior; see `build_model`.
+        For the final posterior, and "auto" if you pass none; see `sample`.
     model : callable, optional
         model(problem, emulator) returns your own `pm.Model` around one `Measurements`, whose
         `emulator_error` then counts. It steers the runs and gives the posterior.
@@ -86,7 +86,7 @@ class Campaign:
         criterion: str | Criterion | None = DEFAULT_CRITERION,
         n_initial: int | None = None,
         emulator: Kriging | None = None,
-        emulator_error: str = "auto",
+        emulator_error: str = UNSTATED,
         model: ModelBuilder | None = None,
         low_fidelity: Simulator | Mapping[Any, Simulator] | None = None,
         low_fidelity_budget: int | None = None,
@@ -398,7 +398,7 @@ def calibrate(
     n_initial: int | None = None,
     criterion: str | Criterion | None = DEFAULT_CRITERION,
     emulator: Kriging | None = None,
-    emulator_error: str = "auto",
+    emulator_error: str = UNSTATED,
     model: ModelBuilder | None = None,
     low_fidelity: Simulator | Mapping[Any, Simulator] | None = None,
     low_fidelity_budget: int | None = None,

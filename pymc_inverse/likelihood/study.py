@@ -30,6 +30,17 @@ MAX_DENSE_ROWS = 500
 Emulator: TypeAlias = Kriging | Simulator | Mapping[Any, Kriging | Simulator]
 
 
+class Unstated(str):
+    """Marks the default of `emulator_error`, which means "auto".
+
+    It is still joint error, and equal to "joint" as the releases' signatures have it. Only a
+    "joint" that the user wrote asks for all of it.
+    """
+
+
+UNSTATED = Unstated("joint")
+
+
 class Study:
     """Checks that fitted emulators or vectorised simulators suit the problem.
 
@@ -57,7 +68,7 @@ class Study:
         given = each_experiment(problem, emulator, "emulator")
         self.emulators: tuple[Kriging, ...] = ()
         self.by_segment, self.joint = not problem.is_plain, False
-        self.emulator_error = emulator_error
+        self.emulator_error = "auto" if isinstance(emulator_error, Unstated) else emulator_error
         self.response: Response
         self._make_sites: Callable[..., SiteMaker] = RowSites
         if any(isinstance(one, Kriging) for one in given):

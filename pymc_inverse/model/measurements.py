@@ -112,6 +112,10 @@ class Measurements(Continuous):
         problem: InverseProblem,
         emulator: Any,
         noise_sd: Any = None,
+        noise_length: Any = None,
+        relative_noise: Any = None,
+        shared: Any = None,
+        discrepancy_weights: Any = None,
         errors: Any = None,
         emulator_error: str = "joint",
         **kwargs: Any,
@@ -138,6 +142,8 @@ class Measurements(Continuous):
                 warn_unreachable(study)
             noise_sd = problem.noise_sd
         noise = per_measurement(as_noise(noise_sd, problem), problem)
+        kwargs.update(noise_length=noise_length, relative_noise=relative_noise)
+        kwargs.update(shared=shared, discrepancy_weights=discrepancy_weights)
         further = packed(problem, errors, {name: kwargs.pop(name, None) for name in NAMES})
         return super().dist([X, noise, further, study], **kwargs)
 

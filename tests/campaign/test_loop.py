@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import pymc_inverse as pmi
+from pymc_inverse.campaign.steering.rounds import SETTLED, Fitter
 from tests.support import QUICK, SHORT_CHAINS, curved, curved_problem
 
 pytestmark = [pytest.mark.any_stack, pytest.mark.filterwarnings(SHORT_CHAINS)]
@@ -163,3 +164,24 @@ def test_new_observations_reuse_the_runs(tmp_path, capsys):
     ).runs
     assert "Reusing 9 stored runs" in capsys.readouterr().err
     assert len(simulator.calls) == 1 and second[:9].equals(first)
+
+
+@pytest.mark.filterwarnings(SHORT_CHAINS)
+def test_draws_serve_further_rounds_only_once_the_emulator_is_good(tmp_path, monkeypatch):
+    sampled, sample = [], Fitter._sample
+    monkeypatch.setattr(Fitter, "_sample", lambda *a: sampled.append(len(a[1])) or sample(*a))
+    options = {"n_initial": 6, "random_seed": 0, **QUICK}
+    whole = pmi.calibrate(curved_problem(), curved, budget=22, **options)
+    distance = whole.history["distance"]
+    reused = sorted(set(range(6, 22)) - set(sampled))
+    assert len(reused) > 3 and distance.index.tolist() == list(range(6, 23))
+    for runs in reused:
+        assert distance[runs - 1] < SETTLED
+        assert runs <= 1.5 * max(size for size in sampled if size < runs)
+
+    # A campaign that resumes among such rounds finds the same draws again.
+    for budget in (reused[1], 22):
+        resumed = pmi.calibrate(
+            curved_problem(), curved, budget=budget, directory=tmp_path, **options
+        )
+    np.testing.assert_array_equal(resumed.emulator.X_train_, whole.emulator.X_train_)

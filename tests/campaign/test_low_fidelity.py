@@ -109,6 +109,7 @@ def test_experiments_on_an_executor():
     assert [len(one.low_fidelity_.X_train_) for one in result.emulator.values()] == [8, 8]
 
 
+@pytest.mark.long
 def test_the_users_own_model():
     short = {"max_draws": 20, "tune": 20, "chains": 2, "cores": 1}
     options = COARSE | {"model": pmi.build_model, "sample_kwargs": short, "progressbar": False}

@@ -82,6 +82,7 @@ def test_a_broken_process_pool_leaves_runs_to_resume(tmp_path):
         )
 
 
+@pytest.mark.long
 def test_dask_cluster_with_a_worker_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker = tmp_path / "killed"

@@ -121,6 +121,7 @@ def test_slopes_also_with_a_draw_of_the_error(emulator):
             np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.long
 def test_the_op(emulator):
     def expected(flat):
         mean, cov = emulator.predict(flat.reshape(3, 3), return_cov=True)

@@ -89,6 +89,7 @@ def test_an_emulator_keeps_its_own_scale_for_a_condition(kind):
 
 @pytest.mark.parametrize("mode", [INTERPRETED, "NUMBA"], ids=["python", "numba"])
 @pytest.mark.parametrize("full_cov", [True, False])
+@pytest.mark.long
 def test_op_values_and_gradients(full_cov, mode):
     emulator = emulate(curved_problem(), curved, 10, scales=["logit", "linear", "log"])
     rng = np.random.default_rng(0)

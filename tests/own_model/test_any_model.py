@@ -29,6 +29,7 @@ def calibrated(model, problem=None, **options):
     return result
 
 
+@pytest.mark.long
 def test_a_model_with_a_name_and_sub_models():
     def model(problem, emulator):
         with pm.Model("rig") as whole:

@@ -21,12 +21,21 @@ def raise_interrupt():
     raise KeyboardInterrupt
 
 
-@pytest.mark.usefixtures("brief")
+@pytest.fixture
+def in_the_foreground():
+    """A shell's background jobs inherit an ignored Ctrl-C."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.usefixtures("brief", "in_the_foreground")
 @pytest.mark.parametrize(
     ("interrupt", "at"),
     [(press_ctrl_c, 2), (press_ctrl_c, 8), (press_ctrl_c, 20), (raise_interrupt, 42)],
     ids=["tuning", "first chain", "second chain", "no signal"],
 )
+@pytest.mark.long
 def test_an_interrupt_ends_the_final_sampling(monkeypatch, interrupt, at):
     count, astep, handler = [], pm.NUTS.astep, signal.getsignal(signal.SIGINT)
 
@@ -70,6 +79,7 @@ other.join()
 
 
 @pytest.mark.any_stack
+@pytest.mark.long
 def test_a_script_without_a_guard_makes_each_run_once_under_spawn(tmp_path):
     (tmp_path / "script.py").write_text(UNGUARDED)
     root = Path(__file__).parents[2]

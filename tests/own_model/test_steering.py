@@ -32,6 +32,7 @@ def test_one_window_finds_the_sds_of_independent_normals(exponents):
     np.testing.assert_allclose(metric.scales, sd, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_steering_agrees_with_the_exact_posterior_in_any_units():
     """The simulator is linear, so the emulator is exact and the posterior of m is normal."""
     n, rng = 12, np.random.default_rng(0)
@@ -76,7 +77,8 @@ def step(campaign, n_points=1):
     return points
 
 
-def test_a_resumed_campaign_goes_on_from_the_stored_ends(tmp_path, passes):
+def test_a_resumed_campaign_goes_on_from_the_stored_ends(tmp_path, passes, monkeypatch):
+    monkeypatch.setattr("pymc_inverse.campaign.steering.rounds.SETTLED", 0)  # each round samples
     options = {"model": plain, "n_initial": 6, "random_seed": 0}
     whole = pmi.Campaign(problem_with(), **options)
     broken = pmi.Campaign(problem_with(), tmp_path, **options)

@@ -32,7 +32,7 @@ def test_it_gives_the_true_simulators_posterior(kind):
         options = (
             {"discrepancy": True}
             if kind == "discrepancy"
-            else {"shared": ["b"], "prior": ONE_INPUT}
+            else {"shared": ["a"], "prior": ONE_INPUT}
         )
         problem, simulator = curved_problem(noise_sd=0.08, **options), curved
         emulator = emulate(problem, curved, 14)

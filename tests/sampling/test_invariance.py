@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.likelihood.noise import Noise
+from pymc_inverse.likelihood.noise import NormalNoise
 from pymc_inverse.likelihood.segment_sites import EmulatedSites
 from pymc_inverse.sampling import moves
 from pymc_inverse.sampling.chain import Chain
@@ -66,7 +66,7 @@ def stretch(experiment):
 
 
 def untuned(kind):
-    return lambda experiment: kind().step
+    return lambda experiment: lambda chain: kind().step(chain)
 
 
 def penalty(m, C):
@@ -126,7 +126,7 @@ COLD_GLOBALS = wrapped(Mass, "draw", cold_globals)
 ALWAYS = hamiltonian, "probability", lambda change: float(np.isfinite(change))
 NO_PRIOR = HalfTPrior, "log_density", lambda self, C: 0.0
 NO_LIKELIHOOD = wrapped(Target, "log_likelihood", lambda *_: 0.0)
-TOO_PRECISE = wrapped(Noise, "precision", lambda precision, *a: 4 * precision(*a))
+TOO_PRECISE = wrapped(NormalNoise, "precision", lambda precision, *a: 4 * precision(*a))
 SHIFTED_RESPONSE = wrapped(EmulatedSites, "draw_response", lambda draw, *a: draw(*a) + 0.2)
 
 UNKNOWN, PRECISE = {"noise_sd": pmi.NoisePrior(0.17, 0.7)}, {"noise_sd": 0.05}
@@ -198,6 +198,7 @@ def test_every_move_has_a_case():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_move_preserves_the_joint_law(name):
     move, make, options, _ = CASES[name]
     assert make(**options).worst_z(move) < LIMIT

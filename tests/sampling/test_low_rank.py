@@ -140,6 +140,7 @@ def test_the_posterior_is_that_of_dense_error(monkeypatch):
 
 
 @pytest.mark.parametrize(("error", "max_rows"), [("joint", 1000), ("joint", 300), ("auto", 1000)])
+@pytest.mark.long
 def test_many_cases_against_a_closed_form(monkeypatch, error, max_rows):
     """H is linear in x and its error a function of d alone, so y given (m, C) is Gaussian."""
     monkeypatch.setattr(reduction, "MAX_SITES", max_rows)

@@ -30,6 +30,7 @@ OPTIONS = {"random_seed": 1, "progressbar": False}
     ("kind", "q", "n"),
     [*itertools.product(["simulator", "joint", "marginal"], [2, 4], [8]), ("marginal", 2, 320)],
 )
+@pytest.mark.long
 def test_linear_simulator_against_importance_sampling(kind, q, n):
     rng = np.random.default_rng(q)
     slope, prior = rng.standard_normal(q), pmi.NIWPrior.from_expert([0] * q, [1] * q, a=2)
@@ -211,15 +212,17 @@ def test_an_error_in_one_thread_stops_the_others(monkeypatch):
     assert next(calls) < 5000
 
 
+@pytest.mark.long
 def test_too_few_sweeps_are_made_up_for_within_the_cap():
     # Without tuning, a draw is one sweep of single cases, and 1,000 of those are too few.
     problem = curved_problem(noise_sd=0.004)
-    emulator, options = emulate(problem, curved, 8), {"tune": 0, "max_draws": 1000, **OPTIONS}
+    emulator, exact = emulate(problem, curved, 8), {"emulator_error": "joint", **OPTIONS}
+    options = {"tune": 0, "max_draws": 1000, **exact}
     with pytest.warns(ConvergenceWarning):
         pmi.sample(problem, emulator, sweeps=1, **options)
     idata = pmi.sample(problem, emulator, **options)
     assert check_convergence(idata).converged and idata.posterior.sizes["draw"] <= 1000
-    assert_same_posterior(idata, pmi.sample(problem, emulator, **OPTIONS))
+    assert_same_posterior(idata, pmi.sample(problem, emulator, **exact))
 
 
 def test_mass_outside_the_bounds_and_confounded_noise_are_warned_of():

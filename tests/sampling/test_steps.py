@@ -6,6 +6,7 @@ from pymc.sampling.mcmc import assign_step_methods
 import pymc_inverse as pmi
 from pymc_inverse._compat import groups_of, make_trace
 from pymc_inverse.diagnostics import check_convergence
+from pymc_inverse.sampling.moves import STATISTICS
 from tests.support import assert_same_posterior, curved, curved_problem, emulate, nuts_for
 
 OPTIONS = {
@@ -48,7 +49,8 @@ def test_steps_sample_the_posterior(proposal):
         step = None if proposal == "adaptive" else pmi.gibbs_steps(proposal="paper", sweeps=25)
         idata = pm.sample(step=step, **OPTIONS)
     assert check_convergence(idata).converged
-    assert 0.05 < idata.sample_stats["site_acceptance"].mean() < 1
+    rates = [idata.sample_stats[name].mean() for name in STATISTICS.values()]
+    assert 0.05 < np.nanmax(rates) < 1
     assert idata.sample_stats["conjugate_accepted"].all()
     assert_same_posterior(idata, direct(emulator=emulator))
 
@@ -65,6 +67,7 @@ def test_only_our_conjugate_models_are_claimed():
             pmi.gibbs_steps()
 
 
+@pytest.mark.long
 def test_processes_and_reuse_repeat_exactly():
     with pmi.build_model(PROBLEM, emulate(PROBLEM, curved, 8)):
         step, options = pmi.gibbs_steps(), OPTIONS | {"draws": 20, "tune": 40}

@@ -1,18 +1,17 @@
 """Did the reduced joint error still hold where the chains ended?"""
 
 from ..._compat import groups_of
-from ...sampling.joint.reduction import JointError
 from ...trace.layout import JOINT_LEFT_OUT
 from ..fit import Finding, Fit
 
-# The form was chosen at other states, so it may miss its tolerance by this much by chance.
-MARGIN = 0.15
+# Above the sampler's tolerances, which it may miss a little by chance: it met them at other states.
+MOST_LEFT_OUT = 0.2
 
 
 def check(fit: Fit) -> list[Finding]:
     stats = groups_of(fit.idata).get("sample_stats")
     left_out = 0 if stats is None else stats.attrs.get(JOINT_LEFT_OUT, 0)
-    if left_out < JointError(fit.study).tolerance + MARGIN:
+    if left_out < MOST_LEFT_OUT:
         return []
     text = (
         "The chains went where the emulator's joint error is larger than tuning saw, so intervals "

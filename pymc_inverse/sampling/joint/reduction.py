@@ -20,8 +20,8 @@ from .pivots import growing_pivots, weighted_sample
 
 # For "joint": the Monte Carlo error of a posterior mean at an ESS of 400, in posterior sds.
 TOLERANCE = 0.05
-# For "auto". λ is the worst of many directions, and the mean shift is about a third of it.
-AUTO_TOLERANCE = 0.15
+# For "auto". λ bounds the worst parameter; `benchmarks.waits automatic_error` measures the mean.
+AUTO_TOLERANCE = 0.1
 # The most weights: of an output, if the dense likelihood is the alternative; otherwise in all.
 MAX_RANK, MAX_WEIGHTS = 320, 240
 # Beyond this many weights for each row, a basis is no faster than the dense likelihood.

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..._compiled.numerics import cholesky, precision_of
 from ..chain import Chain
 from ..costs import CALL, NUMPY, Cost, Costs
 from ..proposals.frozen import FrozenError
@@ -13,14 +12,15 @@ from ..proposals.integrator import N_STAGES, Trajectory, integrate
 from ..proposals.mass import Curvature, Mass
 from ..target import Part, State
 from ..target.conjugate import Collapsed
-from ..tuning.window import Window, summary
+from ..tuning.window import JUDGED_WINDOW, Window, summary
 from .base import Carrier
 
 TARGET_ACCEPTANCE = 0.8
 # The cap depends on nothing that a trajectory changes, so the move stays exact. In a small
 # problem, other moves do better than trajectories that are longer than the second.
 MAX_STEPS, SMALL_STEPS = 192, 32
-MAX_STRETCH = 2.5
+# Trajectories are stretched, by at most this, if m's autocorrelation time is above so many sweeps.
+MAX_STRETCH, SLOW_M = 2.5, 5
 # Beyond this many cases, whole trajectories are long and a trial of them takes minutes.
 MANY_CASES = 400
 # The work of multiplying by the inverse mass: for each product in a block, and in the links.
@@ -57,9 +57,9 @@ class Hamiltonian(Carrier):
         for previous in (move for move in window.moves if move.name == self.name):
             assert isinstance(previous, Hamiltonian)
             self.stretch = previous.stretch
-            if window.done >= 64 and not window.small and window.times.m > 5:
+            if window.done >= JUDGED_WINDOW and not window.small and window.times.m > SLOW_M:
                 # Where level sets bend, m travels more slowly than its momentum suggests.
-                self.stretch = min(self.stretch * np.sqrt(window.times.m / 2.5), MAX_STRETCH)
+                self.stretch = min(self.stretch * np.sqrt(2 * window.times.m / SLOW_M), MAX_STRETCH)
         if window.small and not (target.population.prior.reaches_zero or window.reports_globals):
             if self._n_steps(window.chains[0]) > SMALL_STEPS:
                 return None
@@ -156,10 +156,10 @@ class GivenSpread(Hamiltonian):
 
     def step(self, chain: Chain) -> float:
         C, prior = chain.state.C, chain.prior()
-        mass = self.curvature.mass(precision_of(C)[0])
+        mass = self.curvature.mass(np.linalg.inv(C))
         end, rate = self._transition(chain, Collapsed.given(prior, C), mass)
         law = prior.given(end.x - chain.target.given(end.values).population.shift)
-        m = law.mu + cholesky(C / law.a) @ chain.rng.standard_normal(len(C))
+        m = law.mu + np.linalg.cholesky(C / law.a) @ chain.rng.standard_normal(len(C))
         return rate * chain.accept(replace(end, m=m))
 
     def cost(self, chain: Chain, costs: Costs) -> Cost:

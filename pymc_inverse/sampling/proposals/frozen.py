@@ -7,6 +7,7 @@ for trajectories. The true likelihood then accepts or rejects their ends.
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...emulator.predictor.gradients import linearise_mean
 from ...emulator.predictor.moments import Predictor
@@ -14,11 +15,14 @@ from ...emulator.predictor.thinning import thinned
 from ...likelihood.noise import NormalNoise, Slopes
 from ...likelihood.response import Emulated, Linearised
 from ...trace.draws import evenly
+from ..costs import Costs
 from ..target import Part, State, Target
 from ..target.dense import predictor_of
 
-# The variance of the log-likelihood that it may leave out, and a thinned emulator's part of that.
-MAX_MISMATCH, THINNING_MISMATCH = 0.5, 0.3
+# However cheap it is, its trajectories must be accepted this often.
+LEAST_ACCEPTANCE = 0.3
+# The variance that a thinned emulator may add to the log-likelihood, and the points that judge it.
+THINNING_MISMATCH = 0.3
 THINNING_POINTS = 4000
 
 
@@ -38,7 +42,10 @@ class FrozenError:
 
     @classmethod
     def fit(cls, target: Target, states: list[State]) -> Self | None:
-        """None where it does not apply, or is too far from the likelihood."""
+        """None where it does not apply, or loses more trajectories than its speed makes up for.
+
+        If what it leaves out of the log-likelihood has the variance v, 2 Φ(-√(v / 2)) are accepted.
+        """
         kriging = isinstance(target.response, Emulated) and target.noise.is_normal
         if not kriging or target.error.couples_cases or target.unknowns.parts not in Part.WEIGHTS:
             return None
@@ -47,7 +54,9 @@ class FrozenError:
             given = target.given(state.values)
             own = frozen(given, given.data.points_at(state.x)).value
             left_out.append(given.log_likelihood(state.x) - own)
-        return frozen if np.var(left_out) < MAX_MISMATCH else None
+        acceptance, costs = 2 * ndtr(-np.sqrt(np.var(left_out) / 2)), Costs.of(target)
+        relative_work = frozen.relative_work * costs.mean_slope / costs.slope
+        return frozen if acceptance > max(relative_work, LEAST_ACCEPTANCE) else None
 
     def __call__(self, given: Target, points: np.ndarray) -> Slopes:
         mean, slope = linearise_mean(self.thinned or predictor_of(given), points)

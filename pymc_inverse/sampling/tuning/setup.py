@@ -9,8 +9,8 @@ from ..joint.reduction import JointError, dense, marginal, within
 from ..moves import NoiseLength, NoiseWalk, SingleCases, Weights
 from ..moves.single_cases import PaperStep
 from ..target import Target
-from .tuner import FIRST_WINDOW, JUDGED_WINDOW, Tuner, recall
-from .window import Window
+from .tuner import FIRST_WINDOW, Tuner, recall
+from .window import JUDGED_WINDOW, Window
 
 PILOT_SWEEPS = 7 * FIRST_WINDOW  # three windows
 

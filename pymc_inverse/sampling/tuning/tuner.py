@@ -21,12 +21,11 @@ from ..chain import Chain
 from ..moves import CARRIERS, CONDITIONAL
 from ..moves.base import Carrier
 from ..target import Part
-from .window import Window
+from .window import JUDGED_WINDOW, Window
 
 FIRST_WINDOW = 16
-JUDGED_WINDOW = 64  # the first that is long enough to compare moves
 LAST_WINDOW = 4096
-# The gain with which step sizes adapt, before that window and from it on.
+# The gain with which step sizes adapt, before the judged window and from it on.
 EARLY_GAIN, LATE_GAIN = 2.0, 0.7
 # Autocorrelation times, in sweeps.
 SLOW, VERY_SLOW, SLOW_GLOBALS = 15, 60, 4

@@ -15,6 +15,7 @@ from ..proposals.mixture import Mixture
 from ..proposals.population import Proposal, pack
 from ..target import Part, State, Target
 
+JUDGED_WINDOW = 64  # the first length that is enough to compare moves
 # The sets of inputs kept per window. All of a large problem's would fill the memory.
 N_KEPT = 32
 # The lengths of the windows after which the mixture is fitted again, which is slow.
