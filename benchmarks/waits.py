@@ -17,7 +17,7 @@ from .suite import PROBLEMS
 from .timed import apart, beside_release
 
 REAL_STUDIES = ("river_discrepancy", "orange", "theoph", "soybean")
-CAMPAIGN_SEEDS = range(2)
+CAMPAIGN_SEEDS = range(1)
 # One dataset's ratio can be off by a factor of two, so all but the slowest rows get several.
 DATASETS = dict.fromkeys(ROWS, 5) | {
     ("paper_toy", 10, "joint"): 3,

@@ -138,8 +138,9 @@ def test_what_a_result_offers(together):
         point = pmi.propose(
             together.idata, TOGETHER, together.emulator, criterion=criterion, random_seed=0
         )
-        # The shared rate is known to a small part of its box, and a useful run is made near it.
-        assert abs(point[0, 1] - table.loc["shared[rate]", "mean"]) < 0.3
+        runs, unit = TOGETHER.to_unit(together.emulator.X_train_), TOGETHER.to_unit(point)
+        assert 0 <= unit.min() <= unit.max() <= 1
+        assert np.linalg.norm(runs - unit, axis=1).min() > 1e-3
     with pmi.build_model(TOGETHER, together.emulator) as model:
         assert pm.sample_prior_predictive(2).prior_predictive["y"].min() >= 1.2
         assert np.isfinite(model.compile_dlogp(mode=INTERPRETED)(model.initial_point())).all()

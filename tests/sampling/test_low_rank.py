@@ -126,11 +126,11 @@ def test_the_posterior_is_that_of_dense_error(monkeypatch):
     emulator = emulate(problem, curved, 12)
     reduced = pmi.sample(problem, emulator, emulator_error="joint", draws=1000, **OPTIONS)
     assert reduced.sample_stats.attrs["joint_rank"] > 0
+    automatic = pmi.sample(problem, emulator, **OPTIONS)
     monkeypatch.setattr(reduction, "MAX_RANK_SHARE", 0)
     dense = pmi.sample(problem, emulator, emulator_error="joint", draws=500, **OPTIONS)
     assert "joint_rank" not in dense.sample_stats.attrs
     assert_same_posterior(reduced, dense)
-    automatic = pmi.sample(problem, emulator, **OPTIONS)
     assert 0 < automatic.sample_stats.attrs["joint_rank"] < reduced.sample_stats.attrs["joint_rank"]
     assert_same_posterior(automatic, dense)
     with pytest.raises(AssertionError):
