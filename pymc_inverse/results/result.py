@@ -106,6 +106,14 @@ class Result(Fit):
         """
         return case_table(self.draws, fraction(prob, "prob"))
 
+    def for_case(self, case: Any) -> "Result":
+        """The result to ask about `case`, or about new cases if that is None: this one.
+
+        Whatever takes a `case` calls it first, since the units of a `Fleet` each weigh the
+        calibration's draws in their own way.
+        """
+        return self
+
     def predict(
         self,
         conditions: Any = None,
