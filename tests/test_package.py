@@ -20,6 +20,7 @@ LAYERS = [
     "sampling",
     "design",
     "diagnostics",
+    "propagation",
     "results",
     "plots",
     "simulators",
