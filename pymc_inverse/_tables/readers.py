@@ -89,6 +89,14 @@ def as_runs(
 
     A row that is empty in both is skipped. One with a point and no outputs stays, with NaN.
     """
+    rows, values, _ = kept_runs(points, outputs, point_names, output_names)
+    return rows, values
+
+
+def kept_runs(
+    points: Any, outputs: Any, point_names: Sequence[str], output_names: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`as_runs`, and a mask of the rows that it kept."""
     if outputs is None and not is_labelled(points):
         raise ValueError("outputs is None; pass them, or one table with named columns.")
     points, outputs = collected(points=points, outputs=outputs).values()
@@ -110,7 +118,8 @@ def as_runs(
         common_index(points=points, outputs=told)
     kept = ~(np.isnan(rows).all(axis=1) & np.isnan(values).all(axis=1))
     index = table.index if isinstance(table, pd.DataFrame) and len(table) == len(rows) else None
-    return as_floats(pd.DataFrame(rows, index, list(point_names))[kept], "points"), values[kept]
+    labelled = pd.DataFrame(rows, index, list(point_names))
+    return as_floats(labelled[kept], "points"), values[kept], kept
 
 
 def _columns(

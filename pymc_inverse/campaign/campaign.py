@@ -1,7 +1,6 @@
 """Ask for points, tell results, or run the whole loop."""
 
 import copy
-import itertools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -24,7 +23,7 @@ from ..emulator.matching import for_problem
 from ..likelihood.response import Simulator
 from ..likelihood.study import UNSTATED, is_joint
 from ..problem import InverseProblem, check_problem
-from ..problem.runs import filled, label_of, points_table, read_runs
+from ..problem.runs import points_table
 from ..results.result import Result
 from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
@@ -37,11 +36,10 @@ from .steering.low_fidelity import LowFidelity
 from .steering.own_model import ModelBuilder, OwnModel, check_settings
 from .steering.planning import Planner
 from .storing.manifest import open_manifest
-from .storing.record import Record, by_part, n_good, points_of, revisions_table, runs_table, spent
+from .storing.record import Record, n_good, points_of, revisions_table, runs_table, spent
 from .storing.store import Store
-from .telling.capacity import check_table_size, check_total
-from .telling.matching import reconcile
 from .telling.revisions import corrected, find_runs, withdrawn
+from .telling.tell import tell
 
 AnyPlanner = TypeVar("AnyPlanner", bound=Planner)
 
@@ -175,6 +173,7 @@ class Campaign:
         """Store results, in any order, for points that were asked for or not.
 
         Tables are read by their column names, so one table may hold both. NaN marks a failed run.
+        Further labelled outputs are kept, as columns of `runs`.
         Telling a run again does nothing; to change a good run, use `correct` or `withdraw`.
         An experiment takes at most 3,000 good runs.
 
@@ -190,37 +189,15 @@ class Campaign:
         """
         if replicates is None:
             replicates = self._planner.template.nugget in (True,)
-        elif not isinstance(replicates, bool | np.bool_):
-            raise ValueError(f"replicates={replicates!r} is not valid; pass True or False.")
-        if isinstance(points, str | os.PathLike):
-            raise TypeError(f"points={points!r} is a path; read it first, with pandas.read_csv.")
-        problem = self.problem
-        parts, rows, values = read_runs(points, outputs, problem, experiment)
-        problem.to_unit(rows)  # refuses a value that its input's scale cannot hold
-        with self._store.writing():
-            records = self._store.records
-            changed: list[Record] = []
-            ignored: list[str] = []
-            ids = itertools.count(len(records))
-
-            def new(label: Any, point: list[float]) -> Record:
-                return Record(next(ids), point, point, "imported", experiment=label)
-
-            for e, own in enumerate(by_part(records, problem)):
-                if told := np.flatnonzero(parts == e).tolist():
-                    label, codes = label_of(problem, e), self._planner.template.failure_codes
-                    told_outputs = np.array([values[k] for k in told])
-                    continued = filled(told_outputs, problem.parts[e])
-                    check_table_size(own, rows[told], continued, codes, label)
-                    results = own, rows[told], told_outputs, problem.parts[e]
-                    new_records, notes = reconcile(*results, replicates, told, partial(new, label))
-                    check_total(own, new_records, codes, label)
-                    changed += new_records
-                    ignored += notes
-            for record in sorted(changed, key=lambda record: record.id):
-                self._store.save(record)
-        for message in ignored:
-            warnings.warn(message, stacklevel=2)
+        tell(
+            self._store,
+            self.problem,
+            points,
+            outputs,
+            replicates=replicates,
+            experiment=experiment,
+            failure_codes=self._planner.template.failure_codes,
+        )
 
     def correct(
         self, run: int, outputs: ArrayLike, *, point: ArrayLike | None = None, reason: str = ""

@@ -1,29 +1,55 @@
 """Tables of runs as users pass and get them: arrays, or with experiments, frames that name them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._checks import as_rows, as_runs
+from .._checks import as_rows
 from .._tables.axes import is_name_of
 from .._tables.containers import as_table, is_frame, standard
-from .._tables.curves import read_curve, read_curves, warn_of_doubts
+from .._tables.curves import read_curves, warn_of_doubts
+from .._tables.further import CurveRun, Further, further_rows, read_curve_run, split_values
 from .._tables.headers import find
 from .._tables.lazy import collected
 from .._tables.placing import Placed
-from .inverse_problem import InverseProblem
+from .._tables.readers import kept_runs
+from .names import RESERVED_NAMES
 from .series import EXPERIMENT, experiment_position
+from .setup import Subject
+
+# Columns of the package's own tables, which are no outputs when such a table is told.
+OWN_COLUMNS = (*RESERVED_NAMES, EXPERIMENT, "run")
 
 
-def label_of(problem: InverseProblem, part: int) -> Any:
+class Told(NamedTuple):
+    """Runs as they were read from the user's tables."""
+
+    rows: list[int]  # their positions there
+    parts: np.ndarray  # the position of each one's experiment
+    points: np.ndarray
+    outputs: list[np.ndarray]  # flat
+    further: list[Further]
+
+    def of_part(self, e: int) -> "Told":
+        chosen = np.flatnonzero(self.parts == e)
+        return Told(
+            [self.rows[k] for k in chosen],
+            self.parts[chosen],
+            self.points[chosen],
+            [self.outputs[k] for k in chosen],
+            [self.further[k] for k in chosen],
+        )
+
+
+def label_of(problem: Subject, part: int) -> Any:
     """As a plain number or text; None without experiments."""
     return None if problem.experiment_labels is None else problem.experiment_labels.tolist()[part]
 
 
-def points_table(problem: InverseProblem, labels: Sequence[Any], points: Any) -> Any:
+def points_table(problem: Subject, labels: Sequence[Any], points: Any) -> Any:
     rows = np.array(points).reshape(-1, len(problem.point_names))
     if problem.experiment_labels is None:
         return rows
@@ -31,7 +57,7 @@ def points_table(problem: InverseProblem, labels: Sequence[Any], points: Any) ->
 
 
 def runs_frame(
-    problem: InverseProblem, labels: Sequence[Any], points: Any, outputs: Sequence
+    problem: Subject, labels: Sequence[Any], points: Any, outputs: Sequence
 ) -> pd.DataFrame:
     """From each run's flat outputs, or None. A curve is an array in its cell."""
     table = pd.DataFrame(points_table(problem, labels, points))
@@ -46,13 +72,24 @@ def runs_frame(
     return pd.concat([table, values], axis=1)
 
 
-def outputs_of(table: pd.DataFrame, part: InverseProblem) -> np.ndarray:
+def taken_names(problem: Subject) -> tuple[str, ...]:
+    """Those that a further output cannot have, since a table of runs has them already."""
+    return (*problem.point_names, *OWN_COLUMNS)
+
+
+def further_names(table: pd.DataFrame) -> list[str]:
+    """The columns of a campaign's table of runs that hold further outputs."""
+    columns = list(table.columns)
+    return columns[columns.index("attempts") + 1 :] if "attempts" in columns else []
+
+
+def outputs_of(table: pd.DataFrame, part: Subject) -> np.ndarray:
     """Those of one experiment's good runs in a `runs_frame`, flat: (N, values)."""
     columns = [np.array(table[name].tolist(), dtype=float) for name in part.output_names]
     return filled(np.stack(columns, axis=-1).reshape(len(table), np.prod(part.run_shape)), part)
 
 
-def filled(runs: np.ndarray, part: InverseProblem) -> np.ndarray:
+def filled(runs: np.ndarray, part: Subject) -> np.ndarray:
     """Flat runs, (..., values), with each curve that serves the data continued to the grid's ends.
 
     A run that still holds NaN has failed.
@@ -63,19 +100,19 @@ def filled(runs: np.ndarray, part: InverseProblem) -> np.ndarray:
     return grid.filled(runs.reshape(*runs.shape[:-1], *grid.shape)).reshape(runs.shape)
 
 
-def rows_of(table: pd.DataFrame, problem: InverseProblem, part: int) -> pd.DataFrame:
+def rows_of(table: pd.DataFrame, problem: Subject, part: int) -> pd.DataFrame:
     labels = problem.experiment_labels
     return table if labels is None else table[table[EXPERIMENT] == labels[part]]
 
 
-def read_result(returned: Any, part: InverseProblem, name: str) -> np.ndarray:
-    """One run's curves, flat, and NaN where they do not reach."""
-    placed = read_curve(returned, part.curve_grid, name)
+def read_result(returned: Any, part: Subject, name: str) -> tuple[np.ndarray, Further]:
+    """One run's curves, flat and NaN where they do not reach, and its further outputs."""
+    placed, further = read_curve_run(returned, part.curve_grid, taken_names(part), name)
     warn_of_doubts([placed])
-    return placed.values.ravel()
+    return placed.values.ravel(), further
 
 
-def read_points(points: Any, problem: InverseProblem, name: str) -> list[np.ndarray]:
+def read_points(points: Any, problem: Subject, name: str) -> list[np.ndarray]:
     """Each experiment's."""
     points = collected(points=points)["points"]
     rows = as_rows(points, problem.point_names, name)
@@ -83,25 +120,54 @@ def read_points(points: Any, problem: InverseProblem, name: str) -> list[np.ndar
     return [rows[parts == e] for e in range(len(problem.parts))]
 
 
-def read_runs(
-    points: Any, outputs: Any, problem: InverseProblem, experiment: Any
-) -> tuple[np.ndarray, np.ndarray, Sequence[np.ndarray]]:
-    """Each run's experiment, its point, and its flat outputs."""
-    names = problem.point_names
+def read_runs(points: Any, outputs: Any, problem: Subject, experiment: Any) -> Told:
     points, outputs = collected(points=points, outputs=outputs).values()
     if problem.along is None:
-        rows, values = as_runs(points, outputs, names, problem.output_names)
-        return _parts(points, len(rows), problem, experiment, "points"), rows, list(values)
+        rows, values, further = _told_values(points, outputs, problem)
+        parts = _parts(points, len(rows), problem, experiment, "points")
+        return Told(list(range(len(rows))), parts, rows, list(values), further)
     if outputs is None:
         points, outputs = _curves_apart(points, problem)
-    rows = as_rows(points, names, "points")
+    rows = as_rows(points, problem.point_names, "points")
     parts = _parts(points, len(rows), problem, experiment, "points")
-    curves = _told_curves(outputs, [problem.parts[e] for e in parts])
-    warn_of_doubts(curves)
-    return parts, rows, [placed.values.ravel() for placed in curves]
+    runs = _told_curves(outputs, [problem.parts[e] for e in parts], taken_names(problem))
+    warn_of_doubts([run.placed for run in runs])
+    curves = [run.placed.values.ravel() for run in runs]
+    return Told(list(range(len(rows))), parts, rows, curves, [run.further for run in runs])
 
 
-def _parts(table: Any, size: int, problem: InverseProblem, stated: Any, name: str) -> np.ndarray:
+def _told_values(
+    points: Any, outputs: Any, problem: Subject
+) -> tuple[np.ndarray, np.ndarray, list[Further]]:
+    """The points, outputs and further outputs of runs without curves."""
+    names, taken = problem.output_names, taken_names(problem)
+    further: list[Further] = []
+    if results := _separate_results(outputs, names):
+        splits = [split_values(result, names, taken, "outputs") for result in results]
+        further = [split.further for split in splits]
+        outputs = [split.wanted for split in splits]
+    rows, values, kept = kept_runs(points, outputs, problem.point_names, names)
+    if not results:
+        further = further_rows(points if outputs is None else outputs, names, taken, "outputs")
+    if len(further) != len(kept):
+        return rows, values, [{} for _ in rows]
+    return rows, values, [further[k] for k in np.flatnonzero(kept)]
+
+
+def _separate_results(outputs: Any, names: Sequence[str]) -> list[Any]:
+    """Each run's, if they come as dicts from a simulator; their keys may differ from run to run."""
+
+    def is_result(entry: Any) -> bool:
+        return isinstance(entry, Mapping) and all(
+            name in entry and np.ndim(entry[name]) == 0 and not isinstance(entry[name], Mapping)
+            for name in names
+        )
+
+    results = outputs if isinstance(outputs, list) else [outputs]
+    return results if any(map(is_result, results)) else []
+
+
+def _parts(table: Any, size: int, problem: Subject, stated: Any, name: str) -> np.ndarray:
     labels = problem.experiment_labels
     if labels is None or stated is not None or not size or len(labels) == 1:
         return np.full(size, experiment_position(labels, stated) if size else 0)
@@ -117,7 +183,7 @@ def _parts(table: Any, size: int, problem: InverseProblem, stated: Any, name: st
     return np.array([experiment_position(labels, label) for label in column])
 
 
-def _curves_apart(table: Any, problem: InverseProblem) -> tuple[pd.DataFrame, list[Any]]:
+def _curves_apart(table: Any, problem: Subject) -> tuple[pd.DataFrame, list[Any]]:
     """From one table, with a curve in each cell of its outputs or with a row for each place."""
     read, names = standard(table, "points"), problem.output_names
     columns = [str(c) for c in read.columns] if isinstance(read, pd.DataFrame) else []
@@ -132,8 +198,10 @@ def _curves_apart(table: Any, problem: InverseProblem) -> tuple[pd.DataFrame, li
     spare = [k for k in range(len(columns)) if k not in (*keys, *found.values())]
     axes = [k for k in spare if is_name_of(columns[k], along) and columns[k] != "seconds"]
     axes = [k for k in spare if columns[k] == along] or axes
-    points, curves = read.iloc[:, list(keys)], read.iloc[:, [*found.values(), *axes[:1]]]
-    has_arrays = curves.map(np.ndim).any()
+    further = [k for k in spare if columns[k] not in OWN_COLUMNS and k not in axes]
+    points = read.iloc[:, list(keys)]
+    curves = read.iloc[:, [*found.values(), *further, *axes[:1]]]
+    has_arrays = read.iloc[:, [*found.values(), *axes[:1]]].map(np.ndim).any()
     if has_arrays.any() or not axes or not keys:
         if axes and not has_arrays.iloc[-1]:
             curves = curves.iloc[:, :-1]
@@ -148,12 +216,12 @@ def _cells(table: pd.DataFrame) -> list[dict]:
     return [dict(zip(table.columns, row, strict=True)) for row in table.to_numpy()]
 
 
-def _told_curves(outputs: Any, parts: list[InverseProblem]) -> list[Placed]:
+def _told_curves(outputs: Any, parts: list[Subject], taken: Sequence[str]) -> list[CurveRun]:
     """Each run's, on the grid of its experiment among `parts`. A single run may be given alone."""
     size, alone = len(parts), None
     if size == 1:
         try:
-            return [read_curve(outputs, parts[0].curve_grid, "outputs")]
+            return [read_curve_run(outputs, parts[0].curve_grid, taken, "outputs")]
         except (ValueError, TypeError) as error:
             alone = error
     if size and _is_one_block(outputs, parts):
@@ -166,7 +234,7 @@ def _told_curves(outputs: Any, parts: list[InverseProblem]) -> list[Placed]:
             if not isinstance(outputs, dict):
                 raise
         else:
-            return [Placed(curve) for curve in curves]
+            return [CurveRun(Placed(curve), {}) for curve in curves]
     runs = _each_run(outputs, parts)
     if (found := len(runs) if hasattr(runs, "__len__") else 1) != size or np.isscalar(runs):
         shape = f", each of the shape {parts[0].run_shape}" if parts else ""
@@ -174,12 +242,12 @@ def _told_curves(outputs: Any, parts: list[InverseProblem]) -> list[Placed]:
             f"points has {size} rows and outputs has {found}; pass a curve for each point{shape}."
         )
     return [
-        read_curve(run, part.curve_grid, f"Row {k} of outputs")
+        read_curve_run(run, part.curve_grid, taken, f"Row {k} of outputs")
         for k, (run, part) in enumerate(zip(runs, parts, strict=True))
     ]
 
 
-def _is_one_block(outputs: Any, parts: list[InverseProblem]) -> bool:
+def _is_one_block(outputs: Any, parts: list[Subject]) -> bool:
     """Whether it is a labelled table of numbers that holds several runs of one experiment."""
     if any(part is not parts[0] for part in parts):
         return False
@@ -188,7 +256,7 @@ def _is_one_block(outputs: Any, parts: list[InverseProblem]) -> bool:
     return isinstance(outputs, Mapping | xr.DataArray)
 
 
-def _each_run(outputs: Any, parts: list[InverseProblem]) -> Any:
+def _each_run(outputs: Any, parts: list[Subject]) -> Any:
     if isinstance(outputs, Mapping):
         along = parts[0].curve_grid.name if parts else None
         axes = {k: v for k, v in outputs.items() if is_name_of(k, along) and np.isscalar(v[0])}

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 import pymc_inverse as pmi
-from pymc_inverse.campaign import campaign as campaign_module
 from pymc_inverse.campaign.telling import capacity
+from pymc_inverse.campaign.telling import tell as tell_module
 from tests.support import curved_problem
 
 POINTS = np.random.default_rng(0).random((3001, 3))
 
 
 def test_too_long_a_table_is_refused_before_its_rows_are_matched(tmp_path, monkeypatch):
-    monkeypatch.delattr(campaign_module, "reconcile")
+    monkeypatch.delattr(tell_module, "reconcile")
     campaign = pmi.Campaign(curved_problem(), tmp_path)
     with pytest.raises(ValueError, match=r"points has 3001 good runs.*limited to 3000"):
         campaign.tell(POINTS, POINTS[:, :2])
@@ -49,7 +49,7 @@ def test_each_experiment_has_the_limit_to_itself():
 
 @pytest.mark.usefixtures("_limit_of_five")
 def test_curves_that_end_after_the_data_are_counted_before_they_are_matched(monkeypatch):
-    monkeypatch.delattr(campaign_module, "reconcile")
+    monkeypatch.delattr(tell_module, "reconcile")
     problem = pmi.InverseProblem(
         [1.0, 1.2, 0.9, 1.3],
         groups=[0, 0, 1, 1],

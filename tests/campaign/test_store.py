@@ -118,7 +118,7 @@ def edit(path, change):
             lambda d: edit(d / "runs/000001.json", lambda c: c["data"].update(outputs=[0, 0])),
             "checksum",
         ),
-        (lambda d: edit(d / "campaign.json", lambda c: c.update(format=3)), "format 3.*upgrade"),
+        (lambda d: edit(d / "campaign.json", lambda c: c.update(format=4)), "format 4.*upgrade"),
     ],
 )
 def test_damage_and_newer_formats_are_named(stored, spoil, message):

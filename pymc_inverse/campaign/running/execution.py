@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._tables.curves import read_curve
+from ..._tables.further import Further, read_curve_run, split_values
 from ..._tables.grid import Grid
 from ..._tables.readers import as_outputs
 from ...likelihood.response import Simulator
+from ...problem.runs import OWN_COLUMNS
 from ...simulators import CommandError
 from ...simulators.caller import Caller, calling
 from ..storing.record import lacking_in, reach_note
@@ -31,6 +32,7 @@ class Outcome:
     signalled: bool = False  # a process of the simulator's was told to stop
     timed_out: bool = False
     lacking: list[int] = field(default_factory=list)  # as in `Record`
+    further: Further = field(default_factory=dict)
     doubt: str = ""  # about how the result was read; a worker's own warning might go unseen
 
 
@@ -45,13 +47,14 @@ def attempt(
 ) -> Outcome:
     """Runs on the worker, so that the simulator's errors come back as text."""
     start, caller, q = time.perf_counter(), Caller(_watch(campaign_pid)), len(inputs)
+    taken = (*inputs, *conditions, *OWN_COLUMNS)
     try:
         with calling(caller):
             returned = simulator(np.array(point[:q]), np.array(point[q:]))
         if grid is None:
-            outcome = _of_values(point, returned, outputs)
+            outcome = _of_values(point, returned, outputs, taken)
         else:
-            outcome = _of_curves(point, returned, grid)
+            outcome = _of_curves(point, returned, grid, taken)
     except (Exception, SystemExit) as error:
         outcome = Outcome(
             point,
@@ -66,18 +69,22 @@ def attempt(
     return replace(outcome, point=seen, seconds=time.perf_counter() - start)
 
 
-def _of_values(point: list[float], returned: Any, outputs: tuple[str, ...]) -> Outcome:
-    values = as_outputs(returned, outputs, RESULT)
+def _of_values(
+    point: list[float], returned: Any, outputs: tuple[str, ...], taken: tuple[str, ...]
+) -> Outcome:
+    wanted, further = split_values(returned, outputs, taken, RESULT)
+    values = as_outputs(wanted, outputs, RESULT)
     if not np.isfinite(values).all():
         return Outcome(point, None, f"The simulator returned {returned!r}.")
-    return Outcome(point, values.tolist())
+    return Outcome(point, values.tolist(), further=further)
 
 
-def _of_curves(point: list[float], returned: Any, grid: Grid) -> Outcome:
-    curves, doubt = read_curve(returned, grid, RESULT)
+def _of_curves(point: list[float], returned: Any, grid: Grid, taken: tuple[str, ...]) -> Outcome:
+    (curves, doubt), further = read_curve_run(returned, grid, taken, RESULT)
     if grid.is_good(curves):
         outputs, message = grid.filled(curves).ravel().tolist(), reach_note(curves, grid)
-        return Outcome(point, outputs, message, lacking=lacking_in(curves), doubt=doubt)
+        lacking = lacking_in(curves)
+        return Outcome(point, outputs, message, lacking=lacking, further=further, doubt=doubt)
     place, output = np.argwhere(np.isinf(curves) | (np.isnan(curves) & grid.needed))[0]
     message = (
         f"The simulator returned {(~np.isfinite(curves)).sum()} values that are not finite, such "

@@ -3,12 +3,14 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 from rich.progress import Progress
 
 from ...likelihood.response import convention
 from ...problem import InverseProblem
 from ...problem.runs import label_of
+from ...problem.setup import Subject
 from ..storing.record import Record, by_part, n_good, part_of, spent
 from ..storing.store import CampaignError
 from .runner import Runner
@@ -62,8 +64,8 @@ def spend(
             ready = ready or (next_runs(room) if room > 0 else [])
             if not ready:
                 break
-            if (facts := ready[0].round) is not None:
-                progress.update(task, description=f"Running (error under {facts['bound']:.2f} sd)")
+            if (bound := (ready[0].round or {}).get("bound")) is not None:
+                progress.update(task, description=f"Running (error under {bound:.2f} sd)")
             refuse_while_importing_script()
             runner.start(ready.pop(0))
         if not runner.running:
@@ -77,15 +79,14 @@ def spend(
     progress.remove_task(task)
 
 
-def too_few_runs(
-    problem: InverseProblem, e: int, records: list[Record], what: str
-) -> CampaignError:
+def too_few_runs(problem: Subject, e: int, records: list[Record], what: str) -> CampaignError:
     if (label := label_of(problem, e)) is not None:
         what = f"Experiment {label!r}: {what}"
     failed = [record for record in records if record.status == "failed"]
     if not failed:
         return CampaignError(f"{what} Make more runs.")
+    usage = convention(cast(InverseProblem, problem.parts[e]))  # it reads only the names
     return CampaignError(
         f"{what} Mend the simulator and run again: {len(failed)} failed, the last, at "
-        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {convention(problem.parts[e])}."
+        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {usage}."
     )

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...likelihood.response import Simulator
-from ...problem import InverseProblem
+from ...problem.setup import Setup, Subject
+from ...problem.space import Space
 from ...simulators import CommandSimulator
 from ...simulators.formats import Formats
 from ..storing.record import Record
@@ -19,7 +20,7 @@ _TRIES = 500
 class Rounding:
     """Refuses formats that cannot serve the problem's box, before any run."""
 
-    def __init__(self, problem: InverseProblem, simulator: Simulator) -> None:
+    def __init__(self, problem: Subject, simulator: Simulator) -> None:
         self._problem = problem
         self._formats: list[Formats] = []
         if not isinstance(simulator, CommandSimulator):
@@ -27,7 +28,7 @@ class Rounding:
         self._formats = [simulator.formats[name] for name in problem.point_names]
         for k, name in enumerate(problem.point_names):
             low, high = float(problem.lower[k]), float(problem.upper[k])
-            ends = {self._written(k, low), self._written(k, high)}
+            ends = {self._written(k, end, problem.space) for end in (low, high)}
             if None in ends or (low < high and len(ends) == 1):
                 places = " and ".join(f.place for f in self._formats[k].fields if f.rounds)
                 raise ValueError(
@@ -37,9 +38,9 @@ class Rounding:
 
     def written(self, point: list[float]) -> list[float]:
         """The nearest point in the box that the program can be given."""
-        point = list(point)
+        point, space = list(point), self._space_for(point)
         for k, formats in enumerate(self._formats):
-            if formats.rounds and (written := self._written(k, point[k])) is not None:
+            if formats.rounds and (written := self._written(k, point[k], space)) is not None:
                 point[k] = written
         return point
 
@@ -57,22 +58,33 @@ class Rounding:
             return None
         return replace(record, point=point)
 
+    def _space_for(self, point: list[float]) -> Space:
+        """The box, widened to hold `point` if runs may leave it."""
+        space = self._problem.space
+        if not isinstance(self._problem, Setup) or self._problem.bounded:
+            return space
+        lower, upper = np.minimum(space.lower, point), np.maximum(space.upper, point)
+        return replace(space, lower=lower, upper=upper)
+
     def _unused(self, record: Record, taken: set[tuple[float, ...]]) -> list[float] | None:
         """Look ever further from the chosen point."""
-        problem, q = self._problem, len(self._problem.input_names)
+        problem, space = self._problem, self._space_for(record.point)
         rng, point = np.random.default_rng(record.id), self.written(record.point)
-        centre = np.clip(problem.to_unit(np.array(record.point)), 0, 1)
+        centre = np.clip(space.to_unit(np.array(record.point)), 0, 1)
+        q = len(problem.input_names)
         for radius in [*np.geomspace(1e-3, 1, _TRIES), *[np.inf] * _TRIES]:
             if tuple(point) not in taken:
                 return point
             unit = rng.uniform(np.maximum(centre - radius, 0), np.minimum(centre + radius, 1))
-            # Not every value of a condition may make sense, but the observed ones do.
-            conditions = record.point[q:] if radius < 0.5 else rng.choice(problem.conditions)
-            point = self.written([*problem.from_unit(unit)[:q].tolist(), *map(float, conditions)])
+            moved = space.from_unit(unit)
+            if not isinstance(problem, Setup):
+                # Not every value of a condition may make sense, but the observed ones do.
+                moved[q:] = record.point[q:] if radius < 0.5 else rng.choice(problem.conditions)
+            point = self.written(moved.tolist())
         return None
 
-    def _written(self, k: int, value: float) -> float | None:
-        low, high = float(self._problem.lower[k]), float(self._problem.upper[k])
+    def _written(self, k: int, value: float, space: Space) -> float | None:
+        low, high = float(space.lower[k]), float(space.upper[k])
         if low < high:
             return self._formats[k].written_within(value, low, high)
         written = self._formats[k].written(low)

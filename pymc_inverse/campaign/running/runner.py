@@ -12,13 +12,14 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, replace
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ...likelihood.response import Simulator
 from ...likelihood.study import each_experiment, naming_experiment
 from ...problem import InverseProblem
+from ...problem.setup import Subject
 from ...simulators import CommandSimulator
 from ..storing.record import Record, part_of
 from ..storing.store import CampaignError, Store
@@ -50,18 +51,19 @@ class Runner:
 
     def __init__(
         self,
-        problem: InverseProblem,
+        problem: Subject,
         simulator: Any,
         store: Store,
         executor: Any,
         n_workers: int | None,
     ) -> None:
         self.problem, self.store = problem, store
-        self.simulators, self.roundings = each_experiment(problem, simulator, "simulator"), []
-        for e, (part, own) in enumerate(zip(problem.parts, self.simulators, strict=True)):
-            with naming_experiment(problem, e):
-                _check_simulator(own, part)
-                self.roundings.append(Rounding(part, own))
+        experiments = cast(InverseProblem, problem)  # these read only the labels
+        self.simulators, self.roundings = each_experiment(experiments, simulator, "simulator"), []
+        for e, own in enumerate(self.simulators):
+            with naming_experiment(experiments, e):
+                _check_simulator(own, problem.parts[e])
+                self.roundings.append(Rounding(problem.parts[e], own))
         self.running: dict[int, Future] = {}
         self._workers = as_workers(executor, n_workers)
         self._signals = Signals()
@@ -186,7 +188,7 @@ class Runner:
             self.problem.to_unit(np.array(outcome.point))
         except ValueError:
             message = f"The program was given {outcome.point}; write more digits."
-            return replace(outcome, point=record.point, outputs=None, message=message, lacking=[])
+            return Outcome(record.point, None, message, outcome.seconds)
         return outcome
 
     def _save(self, record: Record, outcome: Outcome) -> Record:
@@ -196,6 +198,7 @@ class Runner:
             status="failed" if outcome.outputs is None else "done",
             outputs=outcome.outputs,
             lacking=outcome.lacking,
+            further=outcome.further,
             message=outcome.message,
             seconds=outcome.seconds,
         )
@@ -276,7 +279,7 @@ def _explained(record: Record, error: BaseException) -> BaseException:
     return problem
 
 
-def _check_simulator(simulator: Simulator, problem: InverseProblem) -> None:
+def _check_simulator(simulator: Simulator, problem: Subject) -> None:
     if not callable(simulator):
         raise TypeError(f"simulator={simulator!r} is not callable; pass simulator(x, d).")
     names = problem.input_names, problem.condition_names

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ...problem import InverseProblem
 from ...problem.runs import label_of
+from ...problem.setup import Setup, Subject
 from .store import CampaignError, Store
 
+# A manifest without a kind is a calibration's.
+CALIBRATION, PROPAGATION = "calibration", "propagation"
 
-def open_manifest(store: Store, problem: InverseProblem, seed: int) -> None:
+
+def open_manifest(store: Store, problem: Subject, seed: int) -> None:
     """Create it, or check the problem against it. New experiments are added to it."""
     store.load()
     if _wanted(store, problem, seed) != store.manifest:
@@ -19,7 +22,7 @@ def open_manifest(store: Store, problem: InverseProblem, seed: int) -> None:
 
 
 def initial_designs(
-    store: Store, problem: InverseProblem, make: Callable[[int], list[list[float]]]
+    store: Store, problem: Subject, make: Callable[[int], list[list[float]]]
 ) -> list[list[list[float]]]:
     """Each experiment's. `make` gives one from its position, the first time it is needed."""
     if problem.experiment_labels is None:
@@ -35,26 +38,31 @@ def initial_designs(
     return [entry["initial"] for entry in entries]
 
 
-def _wanted(store: Store, problem: InverseProblem, seed: int) -> dict[str, Any]:
+def _wanted(store: Store, problem: Subject, seed: int) -> dict[str, Any]:
     names = {
         "inputs": list(problem.input_names),
         "conditions": list(problem.condition_names),
         "outputs": list(problem.output_names),
     }
     entries = [
-        {"label": label_of(problem, e), "grid": _listed(part.grid), "initial": None}
-        for e, part in enumerate(problem.parts)
+        {"label": label_of(problem, e), "grid": _listed(problem.parts[e].grid), "initial": None}
+        for e in range(len(problem.parts))
     ]
+    kind = PROPAGATION if isinstance(problem, Setup) else CALIBRATION
     if not (manifest := store.manifest):
-        further = {} if problem.is_plain else {"experiments": entries}
-        return names | {"seed": seed, "initial": None} | further
-    former = {
-        "conditions": list(problem.former_condition_names),
-        "outputs": list(problem.former_output_names),
-    }
-    for kind, given in names.items():
-        if manifest[kind] not in (given, former.get(kind)):
-            raise _foreign(store, f"have the {kind} {manifest[kind]} and the problem has {given}")
+        manifest = names | {"seed": seed, "initial": None}
+        if problem.along is not None or problem.experiment_labels is not None:
+            manifest["experiments"] = entries
+        return manifest if kind == CALIBRATION else manifest | {"kind": kind}
+    if (stored_kind := manifest.get("kind", CALIBRATION)) != kind:
+        raise CampaignError(
+            f"{store.directory} holds the runs of a {stored_kind}; give this {kind} a directory "
+            "of its own."
+        )
+    former = _former_names(problem)
+    for key, given in names.items():
+        if manifest[key] not in (given, former.get(key)):
+            raise _foreign(store, f"have the {key} {manifest[key]} and the problem has {given}")
     stored = manifest.get("experiments", [{"label": None, "grid": None}])
     for key, what in (("label", "experiments"), ("grid", "along")):
         if (stored[0][key] is None) != (entries[0][key] is None):
@@ -65,6 +73,16 @@ def _wanted(store: Store, problem: InverseProblem, seed: int) -> dict[str, Any]:
         _check_grid(store, entry["label"], grids.get(entry["label"]), entry["grid"])
     new = [entry for entry in entries if entry["label"] not in grids]
     return manifest | {"experiments": stored + new} if new else manifest
+
+
+def _former_names(problem: Subject) -> dict[str, list[str]]:
+    """What a campaign of an earlier release may have stored."""
+    if isinstance(problem, Setup):
+        return {}
+    return {
+        "conditions": list(problem.former_condition_names),
+        "outputs": list(problem.former_output_names),
+    }
 
 
 def _check_grid(store: Store, label: Any, old: list[float] | None, new: list[float]) -> None:

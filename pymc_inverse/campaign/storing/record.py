@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._tables.further import Further
 from ..._tables.grid import Grid
 from ...problem import InverseProblem
 from ...problem.runs import label_of, runs_frame
 from ...problem.series import label_position
+from ...problem.setup import Subject
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Record:
     experiment: Any = None  # its label
     # The positions in `outputs` that a curve did not reach. They hold its nearest value.
     lacking: list[int] = field(default_factory=list)
+    # And these are of format 3.
+    further: Further = field(default_factory=dict)  # labelled outputs beside `outputs`
+    jobs: list[dict[str, Any]] = field(default_factory=list)  # on a batch queue, oldest first
 
     @property
     def values(self) -> np.ndarray | None:
@@ -61,7 +66,7 @@ def reach_note(values: np.ndarray, grid: Grid) -> str:
     return f"It covers the data, but has values at only {whole.size} places of the grid{extent}."
 
 
-def _as_seen(record: Record, problem: InverseProblem) -> Record:
+def _as_seen(record: Record, problem: Subject) -> Record:
     """Failed, if the problem has since gained data at places that the run did not reach."""
     if record.status != "done" or not record.lacking or (e := part_of(record, problem)) is None:
         return record
@@ -71,7 +76,7 @@ def _as_seen(record: Record, problem: InverseProblem) -> Record:
     return replace(record, status="failed", message=message)
 
 
-def points_of(records: list[Record], status: str, problem: InverseProblem) -> np.ndarray:
+def points_of(records: list[Record], status: str, problem: Subject) -> np.ndarray:
     points = [record.point for record in records if record.status == status]
     return np.array(points).reshape(-1, len(problem.point_names))
 
@@ -93,7 +98,7 @@ def rounds_of(records: list[Record]) -> list[dict[str, Any]]:
     return [record.round for record in records if record.round is not None]
 
 
-def by_part(records: list[Record], problem: InverseProblem) -> list[list[Record]]:
+def by_part(records: list[Record], problem: Subject) -> list[list[Record]]:
     """Each experiment's records. Those of one that the problem no longer has are left out."""
     found: dict[Any, list[Record]] = {label_of(problem, e): [] for e in range(len(problem.parts))}
     for record in records:
@@ -101,21 +106,35 @@ def by_part(records: list[Record], problem: InverseProblem) -> list[list[Record]
     return list(found.values())
 
 
-def part_of(record: Record, problem: InverseProblem) -> int | None:
+def part_of(record: Record, problem: Subject) -> int | None:
     labels = problem.experiment_labels
     return 0 if labels is None else label_position(labels, record.experiment)
 
 
-def runs_table(records: list[Record], problem: InverseProblem) -> pd.DataFrame:
+def runs_table(records: list[Record], problem: Subject) -> pd.DataFrame:
     records = [_as_seen(record, problem) for record in records]
     columns = ([getattr(r, name) for r in records] for name in ("experiment", "point", "values"))
     table = runs_frame(problem, *columns)
     for name in ("status", "origin", "message", "seconds", "attempts"):
         table[name] = [getattr(record, name) for record in records]
-    return table.astype({"seconds": float, "attempts": int}).rename_axis("run")
+    table = table.astype({"seconds": float, "attempts": int}).rename_axis("run")
+    return _with_further(table, [record.further for record in records])
 
 
-def revisions_table(records: list[Record], problem: InverseProblem) -> pd.DataFrame:
+def _with_further(table: pd.DataFrame, rows: list[Further]) -> pd.DataFrame:
+    """With a last column for each further output. A curve is an array in its cell."""
+    columns = {}
+    for name in dict.fromkeys(name for row in rows for name in row if name not in table):
+        cells = [np.array(row.get(name), dtype=float) for row in rows]
+        shapes = {cell.shape for cell in cells if cell.ndim}
+        if len(shapes) == 1:  # a constant curve is stored as a number
+            cells = [np.full(max(shapes), cell) for cell in cells]
+        values = [cell if cell.ndim else float(cell) for cell in cells]
+        columns[name] = pd.Series(values, table.index, dtype=object if shapes else float)
+    return pd.concat([table, pd.DataFrame(columns)], axis=1) if columns else table
+
+
+def revisions_table(records: list[Record], problem: Subject) -> pd.DataFrame:
     entries = [(record, old) for record in records for old in record.revisions]
     columns = {k: [old[k] for _, old in entries] for k in ("point", "status", "reason", "time")}
     outputs = [_as_given(old["outputs"], old.get("lacking", [])) for _, old in entries]
@@ -125,7 +144,8 @@ def revisions_table(records: list[Record], problem: InverseProblem) -> pd.DataFr
         [[record.id for record, _ in entries], pd.to_datetime(columns["time"])],
         names=["run", "revised"],
     )
-    return table.assign(status=columns["status"], message=columns["reason"])
+    table = table.assign(status=columns["status"], message=columns["reason"])
+    return _with_further(table, [old.get("further", {}) for _, old in entries])
 
 
 def history_table(rounds: list[dict[str, Any]]) -> pd.DataFrame:

@@ -19,12 +19,13 @@ from ..._compat import Trace, write_trace
 from .lock import MARKER_SUFFIX, exclusive
 from .record import Record
 
-FORMAT = 2
+FORMAT = 3
 # A file is written in the oldest format that holds it, so no directory ever needs migrating.
 FORMAT_1_FIELDS = (
     *("id", "point", "asked", "origin", "status", "managed", "outputs", "message", "seconds"),
     *("attempts", "round", "prediction"),
 )
+FORMAT_3_FIELDS = {"further", "jobs"}
 MANIFEST, RUNS, TRACE, LOCK = "campaign.json", "runs", "trace.nc", "writer.lock"
 # The least number of run files, without which a lost last one would leave no gap to show it. It is
 # no part of the format: a directory need not have it, and older releases ignore it.
@@ -117,7 +118,7 @@ class Store:
         manifest = self.manifest | entries
         if self.directory is not None:
             self.check_writable()
-            _write(self.directory / MANIFEST, manifest, FORMAT if "experiments" in manifest else 1)
+            _write(self.directory / MANIFEST, manifest, _manifest_format(manifest))
         self.manifest = manifest
 
     def save(self, record: Record) -> None:
@@ -202,7 +203,19 @@ def _supersedes(record: Record, known: Record) -> bool:
 def _write_record(path: Path, record: Record) -> None:
     blank = asdict(Record(record.id, record.point, record.asked, record.origin))
     data = {k: v for k, v in vars(record).items() if k in FORMAT_1_FIELDS or v != blank[k]}
-    _write(path, data, 1 if len(data) == len(FORMAT_1_FIELDS) else FORMAT)
+    _write(path, data, _record_format(data))
+
+
+def _record_format(data: dict[str, Any]) -> int:
+    if any(FORMAT_3_FIELDS & set(state) for state in (data, *data.get("revisions", ()))):
+        return 3
+    return 1 if len(data) == len(FORMAT_1_FIELDS) else 2
+
+
+def _manifest_format(manifest: dict[str, Any]) -> int:
+    if "kind" in manifest:
+        return 3
+    return 2 if "experiments" in manifest else 1
 
 
 def _read_record(path: Path) -> Record:

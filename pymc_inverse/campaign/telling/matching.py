@@ -7,8 +7,8 @@ from decimal import Decimal
 import numpy as np
 
 from ..._tables.curves import brief
-from ...problem import InverseProblem
-from ...problem.runs import filled
+from ...problem.runs import Told, filled
+from ...problem.setup import Setup, Subject
 from ..storing.record import Record, lacking_in, reach_note
 
 # In widths of the box: the coarsest rounding that still means a pending point, and the distance
@@ -19,19 +19,17 @@ SAME_POINT = 1e-3
 
 def reconcile(
     records: list[Record],
-    points: np.ndarray,
-    outputs: np.ndarray,
-    problem: InverseProblem,
+    told: Told,
+    problem: Subject,
     replicates: bool,
-    rows: list[int],
     new: Callable[[list[float]], Record],
 ) -> tuple[list[Record], list[str]]:
     """The records to save for these results, and warnings about rows that change nothing.
 
-    All are of one experiment. `rows` numbers them as the user does, and `new` makes the next
-    record. A conflict raises before anything is saved.
+    All are of one experiment. `new` makes the next record. A conflict raises before anything is
+    saved.
     """
-    table = _Table(records, points, outputs, problem, replicates, rows, new)
+    table = _Table(records, told, problem, replicates, new)
     table.pair_with_stored()
     table.pair_with_pending()
     table.settle_the_rest()
@@ -41,13 +39,13 @@ def reconcile(
 class _Places:
     """Where the runs were made and were asked for, to be searched by a told point."""
 
-    def __init__(self, records: list[Record], problem: InverseProblem) -> None:
+    def __init__(self, records: list[Record], problem: Subject) -> None:
         self.problem, q = problem, len(problem.input_names)
         self._varies = problem.upper > problem.lower
         size = np.where(problem.upper, np.abs(problem.upper), 1.0)
         self._width = np.where(self._varies, problem.upper - problem.lower, size)
         # How far making a condition a whole number may move it. Counts may be cut off, too.
-        counts = (problem.conditions == np.round(problem.conditions)).all(axis=0)
+        counts = _are_counts(problem)
         reach = np.where(counts, 1 - 1e-9, np.where(self._width[q:] >= 2, 0.5, 0))
         self._reach = np.concatenate([np.zeros(q), reach])
         self._runs: list[int] = []
@@ -86,20 +84,19 @@ class _Table:
     def __init__(
         self,
         records: list[Record],
-        points: np.ndarray,
-        outputs: np.ndarray,
-        problem: InverseProblem,
+        told: Told,
+        problem: Subject,
         replicates: bool,
-        rows: list[int],
         new: Callable[[list[float]], Record],
     ) -> None:
-        self.known, self.points = {r.id: r for r in records}, points
-        self._told, self.outputs = outputs, filled(outputs, problem)
+        self.known, self.points = {r.id: r for r in records}, told.points
+        self._told, self._further = np.array(told.outputs), told.further
+        self.outputs = filled(self._told, problem)
         self._grid = None if problem.along is None else problem.curve_grid
-        self._rows, self._new = rows, new
+        self._rows, self._new = told.rows, new
         self.changed: set[int] = set()
         self._replicates = replicates
-        self._noise = np.tile(problem.typical_noise.max(axis=0), problem.grid_size or 1)
+        self._noise = _negligible(problem, self.outputs)
         self._places = _Places(records, problem)
         self._good = np.isfinite(self.outputs).all(axis=1)
         self._row_of: dict[int, int] = {}  # the row that stands for each run
@@ -242,6 +239,7 @@ class _Table:
             status="done" if good else "failed",
             outputs=values if good else None,
             lacking=lacking_in(self._told[row]) if good else [],
+            further=self._further[row] if good else {},
             message=note if good else f"Told the outputs {brief(values)}.",
             attempts=max(record.attempts, 1),
         )
@@ -263,6 +261,22 @@ class _Table:
             "emulator=Kriging.learned(nugget=True), or pass "
             "replicates=True."
         )
+
+
+def _are_counts(problem: Subject) -> np.ndarray:
+    """Whether each condition takes whole numbers only."""
+    if isinstance(problem, Setup):
+        columns = np.arange(len(problem.input_names), len(problem.point_names))
+        return np.isin(columns, problem.space.whole)
+    return (problem.conditions == np.round(problem.conditions)).all(axis=0)
+
+
+def _negligible(problem: Subject, outputs: np.ndarray) -> np.ndarray:
+    """The difference in each flat output that rounding may make: the noise, if there is any."""
+    if isinstance(problem, Setup):
+        size = np.abs(outputs).max(axis=0, where=np.isfinite(outputs), initial=0)
+        return SAME_POINT * np.where(size > 0, size, 1)
+    return np.tile(problem.typical_noise.max(axis=0), problem.grid_size or 1)
 
 
 def _rounded(first: np.ndarray, second: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
