@@ -1,0 +1,1 @@
+"""First tries: campaigns with no expert, unknown noise, and a wide box that is off-centre."""
