@@ -19,6 +19,7 @@ from .problem.discrepancy import Discrepancy
 from .problem.prior import NIWPrior, NoisePrior, delta_method
 from .problem.weak_prior import WeakPrior
 from .results.result import Result
+from .risk.propagation import Propagation, propagate
 from .sampling.steps.methods import ConjugateStep, LatentStep, gibbs_steps
 from .simulators import CommandSimulator
 
@@ -39,6 +40,7 @@ __all__ = [
     "NIWPrior",
     "NoisePrior",
     "Population",
+    "Propagation",
     "Result",
     "WeakPrior",
     "build_model",
@@ -49,6 +51,7 @@ __all__ = [
     "gibbs_steps",
     "maximin_lhd",
     "plots",
+    "propagate",
     "propose",
     "sample",
 ]

@@ -25,6 +25,7 @@ LAYERS = [
     "plots",
     "simulators",
     "campaign",
+    "risk",
     "inference",
     "criteria",
     "prediction",

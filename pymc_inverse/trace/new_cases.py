@@ -12,6 +12,8 @@ from .draws import Draws, draws_of, evenly, has_population, with_shared
 # the population, and this much more than for the observed cases.
 MAX_OUTSIDE, MAX_FURTHER = 0.1, 0.05
 N_DRAWS = 64
+# The group of a trace that holds new cases from the user's own model, if that is not N(m, C).
+NEW_CASES = "new_cases"
 
 
 def new_cases(
@@ -74,8 +76,8 @@ def warn_if_pushed_out(draws: Draws, design: np.ndarray) -> None:
     warnings.warn(
         f"With the covariates {covariates.decode(design[row])}, the fitted population puts "
         f"{shares[row, k]:.0%} of {problem.varying_names[k]!r} outside its bounds, "
-        f"({problem.lower[column]:g}, {problem.upper[column]:g}). New cases are drawn inside them, "
-        "so they fall short of what the fit implies. Widen the bounds and calibrate again, or "
+        f"({problem.lower[column]:g}, {problem.upper[column]:g}). Nothing is known of the "
+        "simulator there, and drawn inputs stay inside. Widen the bounds and calibrate again, or "
         "keep the covariates nearer the observed ones.",
         stacklevel=4,
     )

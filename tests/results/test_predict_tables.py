@@ -108,8 +108,10 @@ def test_saying_a_thing_twice_is_no_conflict(result):
 def test_covariates_that_push_an_input_past_its_bounds(result):
     message = r"\{'mass': 5.0.*of 'start' outside its bounds, \(0, 8\)"
     with pytest.warns(UserWarning, match=message) as seen:
-        medians(result, NEW.assign(mass=[1.5, 5, 4.5]))
+        prediction = result.predict(NEW.assign(mass=[1.5, 5, 4.5]), n_cases=20)
     assert len(seen) == 1
+    with pytest.warns(UserWarning, match="above the upper bound of 'start'"):
+        prediction.quantile()
     with pytest.warns(UserWarning, match=message):
         result.draw_inputs(5, covariates={"mass": 5})
     assert result.draw_inputs(50, covariates={"mass": 2.5})["start"].mean() > 5
@@ -138,9 +140,9 @@ def test_many_conditions_are_predicted_in_blocks_and_within_a_limit(result, monk
     np.testing.assert_array_equal(limited.draws, whole.draws)
     expected = np.quantile(whole.draws, 0.3, axis=(0, 1)).ravel()
     np.testing.assert_allclose(limited.quantile(0.3)[0.3], expected)
-    np.testing.assert_allclose(
-        limited.exceedance(4)["probability"], (whole.draws > 4).mean(axis=(0, 1, 3))
-    )
+    shares = (whole.draws > 4).mean(axis=(0, 1, 3)).to_numpy()
+    is_common = shares < 0.95  # a rarer tail gets cases of its own
+    np.testing.assert_allclose(limited.exceedance(4)["probability"][is_common], shares[is_common])
     assert result.predict(n_cases=30, **options).draws.sizes["case"] == 30
     monkeypatch.setattr(prediction, "MAX_VALUES", 70)
     assert result.predict(case=0, **options).draws.shape == (1, 10, 7, 1)

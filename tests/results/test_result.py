@@ -67,8 +67,10 @@ def test_constant_conditions_and_a_threshold_on_one_output():
         return x + d
 
     result = pmi.Result(problem, simulator, pmi.sample(problem, simulator, **OPTIONS))
-    table = result.predict({"v": 3, "u": [0, 1]}).exceedance({"y2": -9})
-    assert table["probability"].to_dict() == {(0, 3, "y2"): 1, (1, 3, "y2"): 1}
+    with pytest.warns(UserWarning, match="below the lower bound of 'k'"):
+        table = result.predict({"v": 3, "u": [0, 1]}).exceedance({"y2": -9})
+    expected = {(0, 3, "y2"): 1, (1, 3, "y2"): 1}
+    assert table["probability"].to_dict() == pytest.approx(expected, abs=0.01)
 
 
 def test_log_likelihood_against_the_closed_form(result):

@@ -1,0 +1,109 @@
+"""From a propagation's records to its `Prediction`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..campaign.storing.record import Record, runs_table
+from ..diagnostics.fit import Finding
+from ..propagation.ensemble import Ensemble, Entry
+from ..propagation.error import N_PIVOTS
+from ..propagation.outputs import Output, with_error
+from ..propagation.samples import plain_cases
+from ..results.prediction import DEFAULT_CASES, N_POPULATIONS, Prediction
+from ..results.risk_summary import Context
+from ..trace.draws import evenly
+from .emulation import EmulatedOutput
+from .planning import Planner
+from .task import Task
+
+# The plain draws of a single population.
+N_SINGLE = 2**14
+
+
+@dataclass(frozen=True)
+class OnlyOutput:
+    """The source of an ensemble that has one entry."""
+
+    output: Output
+
+    def __call__(self, entry: Entry) -> Output:
+        return self.output
+
+
+def conclude(
+    planner: Planner, output: EmulatedOutput, records: list[Record], tolerance: float | None
+) -> Prediction:
+    task = planner.task
+    is_fitted = task.result is not None and task.population.size > 1
+    context = Context(
+        draws=task.result.draws if task.result is not None and is_fitted else None,
+        question=planner.question,
+        runs=runs_table(records, task.setup),
+        rounds=tuple(planner.rounds(records, output)),
+        findings=tuple(_findings(planner, output, records, tolerance)),
+        are_inputs_known=task.result is None,
+    )
+    ensemble = _plain_draws(output, planner.rng("final"))
+    return Prediction._of(ensemble, [task.target.name], _settings(task), context)
+
+
+def _plain_draws(output: EmulatedOutput, rng: np.random.Generator) -> Ensemble:
+    which = evenly(output.population.size, N_POPULATIONS)
+    is_single = which.size == 1
+    size = N_SINGLE if is_single else DEFAULT_CASES
+    size = size if output.n_scores else output.population.n_atoms or 1
+    guess = output.guess(plain_cases(output, which, size, rng))
+    basis = output.error_basis(guess.points, rng)
+    assert basis is not None
+    # A population's cases share a function for the error. If it is the only one, each has its own.
+    weights = rng.standard_normal((which.size, size if is_single else 1, N_PIVOTS))
+    drawn = with_error(guess.mean, guess.sd * np.vecdot(basis(guess.points), weights), guess.growth)
+    best, drawn = (values[..., None, None] for values in (guess.mean, drawn))
+    seed = int(rng.integers(2**62))
+    return Ensemble(best, drawn, guess.unknown[..., None], OnlyOutput(output), seed)
+
+
+def _settings(task: Task) -> pd.DataFrame:
+    """What labels the answer: the conditions that are numbers, and the place on a curve."""
+    fixed = {column.name: column.value for column in task.conditions if column.law is None}
+    table = pd.DataFrame(fixed, index=range(1))
+    if (part := task.target.part) is not None and task.target.curve is not None:
+        places = np.array([task.target.place])
+        table[part.along_name] = places if part.clock is None else part.clock.times(places)
+    return table
+
+
+def _findings(
+    planner: Planner, output: EmulatedOutput, records: list[Record], tolerance: float | None
+) -> list[Finding]:
+    task, round, findings = planner.task, planner.round(output), []
+    if n_earlier := len(task.earlier.values):
+        findings.append(
+            Finding(True, f"The emulator also has {n_earlier} runs of the calibration.")
+        )
+    if tolerance is not None:
+        if planner.has_converged(records, output, tolerance):
+            findings.append(Finding(True, f"The runs met tolerance={tolerance:g}."))
+        else:
+            text = (
+                f"The runs ended before they met tolerance={tolerance:g}, with the error at "
+                f"{round.error:.2g}; raise the budget."
+            )
+            findings.append(Finding(False, text))
+    if not round.is_witnessed:
+        text = "No run has fallen in this tail, so the answer is extrapolated; raise the budget."
+        findings.append(Finding(False, text))
+    if task.result is None:
+        return findings
+    if task.result.problem.discrepancy is not None and not planner.has_discrepancy:
+        text = (
+            "The calibration has a discrepancy, which this answer leaves out: it is of the "
+            "simulator alone. One is added only to a measured output, named as output=."
+        )
+        findings.append(Finding(False, text))
+    if not task.result.convergence.converged:
+        text = "The calibration's chains had not converged; see its own summary."
+        findings.append(Finding(False, text))
+    return findings
