@@ -78,7 +78,7 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf, refit: bool = True) -> 
     influence = Influence.of(draws, rng)
     learned = all(emulator.transforms for emulator in study.emulators)
     usual, margin = LEARNED_FACTORS if learned else (EXPECTED_FACTOR, BOUND_FACTOR)
-    squares, left_outs = 0.0, []
+    squares, refitted, left_outs = 0.0, 0.0, []
     for e, (source, emulator) in enumerate(zip(draws.sources, study.emulators, strict=True)):
         points, effect = influence.on_errors(draws, e, MAX_POINTS, rng)
         error = covariance(source.kernels, points, points)[:, None]
@@ -86,10 +86,14 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf, refit: bool = True) -> 
         # The usual factor already allows for some overconfidence.
         factor = np.maximum(left_outs[-1], usual)
         squares += factor**2 @ ((effect @ error) * effect).sum(axis=(1, 3))
+        if refit:
+            # `effect` is for an error in the kernels' units, which may not be the outputs'.
+            unit = np.sqrt(emulator.variance_[: len(effect)] / source.kernels.variance)
+            of_outputs = effect[:, 0] / unit[:, None, None]
+            refitted += refit_shifts(draws.problem.parts[e], emulator, points, of_outputs) ** 2
     shifts, left_out = np.sqrt(np.maximum(squares, 0)), np.array(left_outs)
-    if refit:
-        # A fit to fewer runs overstates the error, so the two meet half-way.
-        shifts = np.maximum(shifts, np.sqrt(shifts * refit_shifts(study, influence)))
+    # A fit to fewer runs overstates the error, so the two meet half-way.
+    shifts = np.maximum(shifts, np.sqrt(shifts * np.sqrt(refitted)))
     share = _share_of_spread(draws, np.maximum(left_out, 1), rng)
     if share > DROWNING:
         shifts = np.maximum(shifts, min(share, MAX_SHIFT))

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,31 @@ from .._checks import as_floats, as_positive, choice, count
 from .._tables.lazy import collected
 from .._threads import one_blas_thread
 from ..problem.scales import Scale, parse_scale, to_working
-from .components import Components
+from .components import Components, Pool
 from .failures.codes import stated_codes
-from .fitting.assembly import assemble, with_kernels
+from .fitting.amplitudes import NEEDED_GAIN, Amplitude, best_amplitude
+from .fitting.assembly import assemble, with_gains, with_kernels
 from .fitting.bends import bent_output, unbent_output
 from .fitting.coarse import as_terms, units_of, values_of
 from .fitting.evidence import Evidence
 from .fitting.learning import estimate, kinds_of
-from .fitting.system import TRENDS, left_out_precision, solve, terms_of, trend_matrix
+from .fitting.system import (
+    TRENDS,
+    Hyperparameters,
+    left_out_precision,
+    solve,
+    terms_of,
+    trend_matrix,
+)
 from .fitting.training import MAX_SEPARATE, clusters, merged, without_codes
 from .labels import for_sklearn, in_fitted_order, like_fitted, read_runs
 from .predictor.kernels import KERNELS
 from .predictor.moments import Predictor, coordinates, covariance, features, moments, with_weights
+from .predictor.surface import MAX_EXPONENT
 
 MAX_RUNS = 3000
+# A run at which a transform's gain is below this lies on its asymptote, or beyond.
+LEAST_GAIN = 1e-13
 
 
 class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -64,7 +75,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         principal components stand for them. "auto" does so for curves and beyond 24 outputs.
     transforms : bool or "inputs"
         Learn a monotone transform of each column and of each output, and a rotated metric, and
-        widen the error by their uncertainty. Pooled outputs are not transformed.
+        widen the error by their uncertainty. A pooled output's transform is to split each curve
+        into a shape and the logarithm of an amplitude.
 
     Attributes
     ----------
@@ -81,7 +93,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     length_scale_ : (p, Q) array
     variance_, nugget_ : (p,) arrays
         The variance of the process and of the solver's noise, in squared output units. Those of a
-        transformed output hold at the runs' mean.
+        transformed output hold where its `gain` is 1.
     """
 
     def __init__(
@@ -195,7 +207,6 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             cov = covariance(self.kernels_, points, points).transpose(1, 2, 0)
             cov = (cov + cov.transpose(1, 0, 2))[..., self._kernel_of] * self.variance_ / 2
-            cov *= self.gain(mean) * self.gain(mean)[:, None]
             return self._shaped(mean), self._shaped(cov)
         if return_std:
             return self._shaped(mean), self._shaped(np.sqrt(variance))
@@ -235,7 +246,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         new._keep_runs(
             *without_codes(points, outputs, self.failure_codes), rough=bool(self.nugget_.any())
         )
-        if self.gain(new.y_train_).min() < 1e-13:
+        gain = self.gain(new.y_train_)
+        if gain.min() < LEAST_GAIN or gain.max() > np.exp(MAX_EXPONENT):
             new._estimate(new._coordinates(new.X_train_), self.output_weight_)
         new._solve()
         return new
@@ -249,14 +261,24 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n = len(self.X_train_)
         precision = left_out_precision(self._predictor.whiten, n).T[:, self._kernel_of]
         errors, bend = self.weights_[:, :n].T / precision, self._bends
-        latent = bent_output(self.y_train_ - self._centre, bend) - errors
+        latent = bent_output(self._shapes - self._centre, bend) - errors
         mean, gain = unbent_output(latent, bend)
-        sd = gain * np.sqrt(self.variance_ / precision)
-        return self._shaped(self._centre + mean), self._shaped(sd)
+        mean += self._centre
+        for j, amplitude in self.amplitudes_.items():
+            own = self._columns(j)
+            error = self._log_amplitudes[j][:n] / precision[:, j]
+            gain[:, own] = unbent_output(np.log(amplitude(self.y_train_[:, own])) - error, 1.0)[1][
+                :, None
+            ]
+            mean[:, own] = amplitude.origin + gain[:, own] * mean[:, own]
+        return self._shaped(mean), self._shaped(gain * np.sqrt(self.variance_ / precision))
 
     def gain(self, outputs: np.ndarray) -> np.ndarray:
         """What the learned transforms multiply an error by at these flat outputs; often 1."""
-        return 1 + self._bends * (outputs - self._centre)
+        gain = 1 + self._bends * (outputs - self._centre)
+        for j, amplitude in self.amplitudes_.items():
+            gain[..., self._columns(j)] = amplitude(outputs[..., self._columns(j)])[..., None]
+        return gain
 
     def q2(self) -> float:
         """The predictivity 1 - PRESS / (sum of squares), by leave-one-out over all outputs."""
@@ -276,7 +298,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @cached_property
     def predictor_(self) -> Predictor:
         """With a kernel for each value of a run, which is large if they are pooled."""
-        return with_kernels(self._predictor, self._kernel_of)
+        each = with_kernels(self._predictor, self._kernel_of)
+        if not self.amplitudes_:
+            return each
+        return with_gains(each, self.kernels_.weights[self._kernel_of], self._origin)
 
     @property
     def weights_(self) -> np.ndarray:
@@ -284,22 +309,39 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def kernels_(self) -> Predictor:
-        """An output for each kernel, of variance 1 and mean 0, and with no bend."""
-        size, n_features = self._predictor.whiten.shape[:2]
-        unit = {"variance": np.ones(size), "bend": np.zeros((size, 2))}
-        return with_weights(self._predictor, np.zeros((size, n_features)), **unit)
+        """An output for each kernel, of variance 1, and with the gain of the outputs that have it.
+
+        Its latent mean is the gain's logarithm.
+        """
+        size = len(self._hyper)
+        log_gain = self._bends[:size, None] * self.weights_[:size]
+        for j, weights in self._log_amplitudes.items():
+            log_gain[j] = weights
+        bend = np.column_stack([log_gain.any(axis=1), np.zeros(size)])
+        return with_weights(self._predictor, log_gain, variance=np.ones(size), bend=bend)
 
     @property
     def is_linear_(self) -> bool:
-        """Whether no output is transformed, as `components_` needs."""
-        return not self._bends.any()
+        """Whether no output is transformed."""
+        return not (self._bends.any() or self.amplitudes_)
 
     @cached_property
     def components_(self) -> Components:
-        values, size = (self.y_train_.T, self.weights_, self.output_weight_), len(self._hyper)
-        runs, weights, precision = (np.array([v[j::size] for j in range(size)]) for v in values)
-        doubt = np.array([hyper.doubt for hyper in self._hyper])
-        return Components.of(self.kernels_, runs, weights, precision, self.variance_, doubt)
+        if not self.pooled_:
+            return Components.separate(self.kernels_, self._predictor)
+        pools = [self.pool(j) for j in range(len(self._hyper))]
+        return Components.pooled(self.kernels_, pools)
+
+    def pool(self, j: int) -> Pool:
+        """The values of a run that share the kernel j."""
+        own = self._columns(j)
+        return Pool(
+            runs=self.y_train_[:, own],
+            weights=self.weights_[own],
+            precision=self.output_weight_[own],
+            doubt=self._hyper[j].doubt,
+            amplitude=self.amplitudes_.get(j),
+        )
 
     def check_parameters(self, width: int) -> None:
         choice(self.kernel, "kernel", (*KERNELS, "auto"))
@@ -335,6 +377,25 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _bends(self) -> np.ndarray:
         return np.array([hyper.output_bend for hyper in self._hyper])[self._kernel_of]
 
+    def _columns(self, j: int) -> slice:
+        """Those of `y_train_` that have the kernel j."""
+        return slice(j, None, len(self._hyper))
+
+    @property
+    def _shapes(self) -> np.ndarray:
+        """`y_train_`, with any amplitudes taken out."""
+        shapes = self.y_train_.copy()
+        for j, amplitude in self.amplitudes_.items():
+            shapes[:, self._columns(j)] = amplitude.shapes(shapes[:, self._columns(j)])
+        return shapes
+
+    @property
+    def _origin(self) -> np.ndarray:
+        origin = np.zeros(self.y_train_.shape[1])
+        for j, amplitude in self.amplitudes_.items():
+            origin[self._columns(j)] = amplitude.origin
+        return origin
+
     def _trend(self, z: np.ndarray) -> np.ndarray:
         own = trend_matrix(self._terms, z)
         if self._coarse is None:
@@ -352,8 +413,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         z, mean = coordinates(kernels, points), np.empty((len(points), self.variance_.size))
         for j in range(size):
             phi = features(kernels, j, z)[0][:, : len(points)]
-            mean[:, j::size] = phi.T @ self._predictor.weights[j::size].T
-        return mean, moments(kernels, points)[1][:, self._kernel_of] * self.variance_
+            gain = unbent_output(phi.T @ kernels.weights[j], 1.0)[1]
+            mean[:, j::size] = gain[:, None] * (phi.T @ self.weights_[j::size].T)
+        return self._origin + mean, moments(kernels, points)[1][:, self._kernel_of] * self.variance_
 
     def _estimate(self, z: np.ndarray, output_weight: ArrayLike | None) -> None:
         runs, is_curve = self.y_train_, len(self.run_shape_) == 2
@@ -366,65 +428,107 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"output_weight has {self.output_weight_.size} values; pass {width}, as a run has."
             )
-        self._centre = runs.mean(axis=0)
-        length = (
-            None if self.length_scale is None else self._stretch * np.asarray(self.length_scale)
+        trend, root = (
+            self._trend(z),
+            np.sqrt(self.output_weight_ if size < width else np.ones(width)),
         )
-        n_coarse = 0 if self._coarse is None else self._coarse.variance.size
-        options: dict[str, Any] = {
-            "restricted": self.method == "reml" or n_coarse > 0,
-            "length": length,
-        }
-        options |= {"trend": self._trend(z), "kernel": self.kernel, "warped": bool(self.transforms)}
-        # A point with two different results is proof of roughness.
-        nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(runs)) or self.nugget
-        units = units_of(self.low_fidelity_) if n_coarse == size == width else None
-        self._hyper, spreads = [], []
+        # A coarse model's terms are of its own transform, so they suit the same one best.
+        coarse = {} if self.low_fidelity_ is None else self.low_fidelity_.amplitudes_
+        self._hyper: list[Hyperparameters] = []
+        self.amplitudes_: dict[int, Amplitude] = {}
         # On small matrices, BLAS threads cost more than they gain.
         with one_blas_thread() if len(runs) < 500 else nullcontext():
             for j in range(size):
-                root = np.sqrt(self.output_weight_[j::size] if size < width else 1.0)
-                y = (runs[:, j::size] - self._centre[j::size]) * root
-                least = 1e-14 * np.linalg.norm(self._centre[j::size] * root) + 1e-100
-                spreads.append(max(np.linalg.norm(y) / np.sqrt(len(y)), least))
-                # Only the runs' inner products matter, so a long curve costs no more.
-                y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
-                # A coarse model's terms come in the order of its kernels.
-                groups = tuple(
-                    "own" if k * size // n_coarse == j else "other" for k in range(n_coarse)
-                )
-                evidence = Evidence(z, y / spreads[-1], groups=groups, **options)
-                bent = self.transforms in (True,) and size == width and not is_curve
-                zero = -self._centre[j] / spreads[-1] if bent else None
-                same = None if units is None else units * np.eye(size)[j] / spreads[-1]
-                hyper = estimate(kinds_of(evidence, zero, same), self._trend, nugget, self.n_starts)
-                self._hyper.append(hyper.in_units(spreads[-1]))
+                curves, learn = runs[:, j::size], partial(self._learn, z, j, size)
+                if size == width or self.transforms not in (True,):
+                    self._hyper.append(learn(curves * root[j::size]))
+                    continue
+                needed = 1.0 if j in coarse else NEEDED_GAIN
+                amplitude, hyper = best_amplitude(z, trend, curves, root[j::size], learn, needed)
+                self._hyper.append(hyper)
+                if amplitude is not None:
+                    self.amplitudes_[j] = amplitude
+        self._centre = self._shapes.mean(axis=0)
         each = [self._hyper[j] for j in self._kernel_of]
         self.length_scale_ = np.array([hyper.length for hyper in each]) / self._stretch
-        self.variance_ = np.array([hyper.variance for hyper in self._hyper]) * np.square(spreads)
+        self.variance_ = np.array([hyper.variance for hyper in self._hyper])
         if self.pooled_:
-            weights, y = self._systems()[0][:, : len(runs)], runs - self._centre
-            self.variance_ = np.einsum("cn,nc->c", weights, y).clip(1e-200) / evidence.dof
+            self.variance_ = self._pooled_variance()
         self.nugget_ = np.array([hyper.nugget for hyper in each]) * self.variance_
         self.variance_ = self.variance_ * [hyper.doubt for hyper in each]
+
+    def _learn(self, z: np.ndarray, j: int, size: int, columns: np.ndarray) -> Hyperparameters:
+        """The kernel j of `size`, for these weighted columns."""
+        centre = columns.mean(axis=0)
+        y = columns - centre
+        least = 1e-14 * np.linalg.norm(centre) + 1e-100
+        spread = max(np.linalg.norm(y) / np.sqrt(len(y)), least)
+        # Only the runs' inner products matter, so a long curve costs no more.
+        y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
+        n_coarse = 0 if self._coarse is None else self._coarse.variance.size
+        stated = self.length_scale
+        evidence = Evidence(
+            z,
+            y / spread,
+            self._trend(z),
+            self.kernel,
+            restricted=self._is_restricted,
+            length=None if stated is None else self._stretch * np.asarray(stated),
+            warped=bool(self.transforms),
+            # A coarse model's terms come in the order of its kernels.
+            groups=tuple("own" if k * size // n_coarse == j else "other" for k in range(n_coarse)),
+        )
+        is_alone = size == self.y_train_.shape[1]
+        may_bend = self.transforms in (True,) and is_alone and len(self.run_shape_) < 2
+        zero = -centre[0] / spread if may_bend else None
+        units = units_of(self.low_fidelity_) if is_alone and n_coarse == size else None
+        same = None if units is None else units * np.eye(size)[j] / spread
+        # A point with two different results is proof of roughness.
+        nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(y)) or self.nugget
+        hyper = estimate(kinds_of(evidence, zero, same), self._trend, nugget, self.n_starts)
+        return hyper.in_units(spread)
+
+    @property
+    def _is_restricted(self) -> bool:
+        return self.method == "reml" or self._coarse is not None
+
+    def _pooled_variance(self) -> np.ndarray:
+        """Of each column, by its likelihood under the shared kernel.
+
+        With an amplitude exp(a), the error of a shape s is δs + s δa, whose variance is averaged
+        over the runs' shapes.
+        """
+        n, shapes = len(self.X_train_), self._shapes
+        weights, log_amplitudes, _ = self._systems()
+        squares = np.einsum("cn,nc->c", weights[:, :n], shapes - self._centre)
+        for j, amplitude in self.amplitudes_.items():
+            own = self._columns(j)
+            logarithm = np.log(amplitude(self.y_train_[:, own]))
+            squares[own] += 2 * self._centre[own] * (weights[own, :n] @ logarithm)
+            squares[own] += (shapes[:, own] ** 2).mean(axis=0) * (log_amplitudes[j][:n] @ logarithm)
+        return squares.clip(1e-200) / (n - self._is_restricted * len(self._terms))
 
     def _keep_runs(self, points: np.ndarray, outputs: np.ndarray, rough: bool | str) -> None:
         self.X_train_, self.y_train_ = merged(points, self._coordinates(points), outputs, rough)
 
-    def _systems(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of each centred column, and each kernel's `whiten`."""
-        z, y = self._coordinates(self.X_train_), self.y_train_ - self._centre
-        trend, size = self._trend(z), len(self._hyper)
+    def _systems(self) -> tuple[np.ndarray, dict[int, np.ndarray], np.ndarray]:
+        """The weights of each centred column and each log-amplitude, and each kernel's `whiten`."""
+        z, y = self._coordinates(self.X_train_), self._shapes - self._centre
+        trend, log_amplitudes = self._trend(z), {}
         weights, whiten = np.empty((y.shape[1], sum(trend.shape))), []
         for j, hyper in enumerate(self._hyper):
-            own, matrix = solve(z, y[:, j::size], trend, hyper)
-            weights[j::size] = own.T
+            own = self._columns(j)
+            solved, matrix = solve(z, y[:, own], trend, hyper)
+            weights[own] = solved.T
             whiten.append(matrix)
-        return weights, np.array(whiten)
+            if j in self.amplitudes_:
+                logarithm = np.log(self.amplitudes_[j](self.y_train_[:, own]))
+                log_amplitudes[j] = solve(z, logarithm[:, None], trend, hyper)[0][:, 0]
+        return weights, log_amplitudes, np.array(whiten)
 
     def _solve(self) -> None:
         """If outputs are pooled, `_predictor` has fewer kernels than outputs, and cannot be run."""
-        (weights, whiten), bends = self._systems(), self._bends
+        (weights, self._log_amplitudes, whiten), bends = self._systems(), self._bends
         weights[:, len(self.X_train_)] += np.where(bends, 0, self._centre)
         self._predictor = assemble(
             self._coordinates(self.X_train_),
@@ -449,8 +553,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             state = state | {"run_shape_": () if state.pop("_flat") else (width,)}
             state |= {"output_weight_": np.ones(width), "output_names_in_": None}
             state |= {"low_fidelity_": None, "_coarse": None}
-        if "X_train_" in state:  # release 0.2.0 knew nothing of a curve's axis
+        if "X_train_" in state:  # release 0.2.0 knew nothing of a curve's axis or amplitude
             state = {"output_places_": None, "reached_": None} | state
+            state = {"amplitudes_": {}, "_log_amplitudes": {}} | state
         super().__setstate__(
             {"failure_codes": "auto", "pooled": False, "transforms": False} | state
         )

@@ -19,14 +19,11 @@ from .labels import places
 UNSEEN = 0.05
 
 
-def matched(
-    problem: InverseProblem, emulator: Kriging, like: Kriging | None = None, linear: bool = False
-) -> Kriging:
+def matched(problem: InverseProblem, emulator: Kriging, like: Kriging | None = None) -> Kriging:
     """The emulator, checked against a problem without experiments, and refitted if it must be.
 
     That is if its scales, its curves' places, its outputs' order or their weights are not the
-    problem's, or if it is not `like` the emulator of another experiment, or has transformed outputs
-    but must be `linear`.
+    problem's, or if it is not `like` the emulator of another experiment.
     """
     if not isinstance(emulator, Kriging):
         raise TypeError(f"emulator is a {type(emulator).__name__}; pass a fitted pmi.Kriging.")
@@ -74,8 +71,6 @@ def matched(
         template = for_problem(problem, emulator)
     if like is not None and (like.scales_, like.pooled_) != (emulator.scales_, emulator.pooled_):
         template = clone(template).set_params(scales=like.scales_, pooled=like.pooled_)
-    if linear and not emulator.is_linear_:
-        template = clone(template).set_params(transforms="inputs")
     fits = template is emulator and order == sorted(order) and not is_moved
     if emulator.pooled_ or (problem.along is not None and len(problem.grid) > 1):
         fits &= emulator.pooled_ and _pooling(problem, emulator) is not False
@@ -140,8 +135,6 @@ def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:
     scales[len(problem.input_names) : len(problem.input_names) + len(stated)] = stated
     box = np.column_stack([problem.lower, problem.upper]).tolist()
     pooled = _pooling(problem, template)
-    if template.transforms and not problem.is_plain:  # its rows are linear in the emulated values
-        template = clone(template).set_params(transforms="inputs")
     return clone(template).set_params(bounds=box, scales=tuple(scales), pooled=pooled)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled import compiled
-from .._compiled.lanes import LANES, splat, store
+from .._compiled.lanes import LANES, load, splat, store
 from .._compiled.numerics import FULL, LOWER, UPPER, add_product
 from ..emulator.predictor.gradients import pull_back_features
 from ..emulator.predictor.moments import (
@@ -18,6 +18,7 @@ from ..emulator.predictor.moments import (
     block_size,
     coordinates,
     features,
+    mean_of,
     rescaled,
     signed,
     variance_of,
@@ -26,7 +27,10 @@ from .response import KnownError, Linearised, Moments, Rescaling, SiteResponse, 
 
 
 class Field(NamedTuple):
-    """One experiment's K coefficients for each of its J kernels, which have no bend."""
+    """One experiment's K coefficients for each of its J kernels.
+
+    Each is `coefficients` · φ times its kernel's gain, which is 1 if that has no bend.
+    """
 
     kernels: Predictor
     coefficients: np.ndarray  # (J, K, features)
@@ -145,13 +149,20 @@ def _add_output(
     mapping: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Add to `mean` and multiply `variance`. Returns u and the kernel's slopes."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add to `mean` and multiply `variance`.
+
+    Returns u with its gain, the kernel's slopes, and the coefficients before the gain.
+    """
     phi, slope = features(kernels, j, z)
     u = np.zeros((phi.shape[0] + 1, phi.shape[1]))
     values = np.zeros((coefficients.shape[1], z.shape[1]))
-    for at in range(0, u.shape[1], LANES):
-        store(u, (phi.shape[0], at), splat(1.0))
+    gain = u[phi.shape[0]]
+    if kernels.bend[j, 0]:
+        mean_of(kernels, j, phi, gain)
+    else:
+        for at in range(0, gain.size, LANES):
+            store(gain, (at,), splat(1.0))
     add_product(kernels.whiten[j], phi, 1.0, LOWER, u)
     add_product(coefficients[j], phi, 1.0, FULL, values)
     spread = variance_of(kernels, j, u)
@@ -161,9 +172,9 @@ def _add_output(
             total = 0.0
             for k in range(values.shape[0]):
                 total += mapping[site[at], j, entry, k] * values[k, b]
-            mean[at, j, entry] += total
+            mean[at, j, entry] += gain[b] * total
             variance[at, j, entry] *= spread[b]
-    return u, slope
+    return u, slope, values
 
 
 @compiled
@@ -207,18 +218,29 @@ def _add_slopes(
                 for entry in range(mapping.shape[2]):
                     for h in range(stretch.size):
                         d_variance[at, j, entry, h] = variance[at, j, entry] * stretch[h]
-            u, slope = _add_output(kernels, coefficients, j, z, own, site, mapping, mean, variance)
-            cotangent = np.zeros((u.shape[0] - 1, u.shape[1]))
+            u, slope, values = _add_output(
+                kernels, coefficients, j, z, own, site, mapping, mean, variance
+            )
+            last, spread = u.shape[0] - 1, variance_of(kernels, j, u)
+            cotangent = np.zeros((last, u.shape[1]))
             add_product(kernels.whiten[j].T, signed(kernels, u), -2.0, UPPER, cotangent)
+            for a in range(last):
+                growth = kernels.bend[j, 0] * kernels.weights[j, a]  # of the gain's logarithm
+                for at in range(0, u.shape[1], LANES):
+                    gain = load(u, (last, at))
+                    pull = gain * gain * load(cotangent, (a, at))
+                    store(cotangent, (a, at), pull + 2.0 * growth * load(spread, (at,)))
             widening = pull_back_features(kernels, j, z, slope, cotangent)
             for b in range(own.size):
                 for entry in range(mapping.shape[2]):
                     for h in range(stretch.size):
                         d_variance[own[b], j, entry, h] *= widening[h, b]
             for k in range(coefficients.shape[1]):
-                for a in range(cotangent.shape[0]):
+                for a in range(last):
+                    growth = kernels.bend[j, 0] * kernels.weights[j, a]
                     for at in range(0, u.shape[1], LANES):
-                        store(cotangent, (a, at), splat(coefficients[j, k, a]))
+                        pull = coefficients[j, k, a] + growth * load(values, (k, at))
+                        store(cotangent, (a, at), load(u, (last, at)) * pull)
                 gradient = pull_back_features(kernels, j, z, slope, cotangent)
                 for b in range(own.size):
                     for entry in range(mapping.shape[2]):

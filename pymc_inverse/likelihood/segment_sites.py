@@ -177,13 +177,20 @@ class EmulatedSites(SegmentSites):
         mapping = np.ascontiguousarray(mapping)
         return Mapped.of(self.fields, self.experiment, offset, mapping, self.sd[:, :, None])
 
+    def _by_curve(self, values: np.ndarray) -> np.ndarray:
+        """Sums of (measurements,), as (sites, J)."""
+        return np.bincount(self.curve, values, self.starts.size - 1).reshape(self.shape)
+
     def _compressed(self, table: Table) -> Sites:
         observed, sd = self._flat(table)
         sd = sd * self.inflation
         columns = np.column_stack([self.loadings, self.discrepancy, observed - self.centre])
         white = self.measured.whiten(columns / sd[:, None], table.noise_length)
         grams = _grams(white, self.starts).reshape(*self.shape, *2 * white.shape[1:])
-        mapping, entries, kept = _projected(grams)
+        mapping, entries, kept, best = _projected(grams)
+        # From the residuals, since the data's own squares may be larger by many digits.
+        fit = np.vecdot(white[:, :-1], best.reshape(-1, best.shape[-1])[self.curve])
+        squares = self._by_curve((white[:, -1] - fit) ** 2)
 
         n_components, counts = self.loadings.shape[1], kept.sum(axis=-1)
         error_root = mapping[..., :n_components] * self.sd[:, :, None]
@@ -192,10 +199,8 @@ class EmulatedSites(SegmentSites):
         entries = _times(turn, entries)
 
         n_left = np.diff(self.starts).reshape(self.shape) - counts
-        squares = (grams[..., -1, -1] - (entries**2).sum(axis=-1)).clip(0)
         log_sd = np.log(sd) + np.log1p(-(self.measured.correlation(table.noise_length) ** 2)) / 2
-        jacobian = np.bincount(self.curve, log_sd, self.starts.size - 1).reshape(self.shape)
-        leftover = Leftover(n_left, squares, -jacobian - n_left * LOG_2PI / 2)
+        leftover = Leftover(n_left, squares, -self._by_curve(log_sd) - n_left * LOG_2PI / 2)
 
         response = self._mapped(np.zeros(entries.shape), mapping)
         entries[np.arange(entries.shape[-1]) >= counts[..., None]] = np.nan
@@ -204,10 +209,10 @@ class EmulatedSites(SegmentSites):
         return Sites(self.rows, self.conditions, entries, noise, response, discrepancy)
 
 
-def _projected(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _projected(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """From [A y]'[A y], the R and z for which |y - A c|² = |z - R c|² + a constant.
 
-    Also which rows of R are kept; the others are 0.
+    Also which rows of R are kept, the others being 0; and a c at which only the constant is left.
     """
     among, with_data = grams[..., :-1, :-1], grams[..., :-1, -1:]
     # The components and the discrepancy's functions may differ widely in size.
@@ -217,7 +222,8 @@ def _projected(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     root = np.sqrt(np.where(kept, values, 1.0))[..., None]
     mapping = kept[..., None] * root * vectors.mT * unit
     entries = kept[..., None] * (vectors.mT / unit @ with_data) / root
-    return mapping, entries[..., 0], kept
+    best = vectors / unit.mT @ (entries / root)
+    return mapping, entries[..., 0], kept, best[..., 0]
 
 
 def _principal_axes(root: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -81,7 +81,7 @@ class Study:
         for e, (part, one) in enumerate(zip(self.problem.parts, given, strict=True)):
             with naming_experiment(self.problem, e):
                 like = self.emulators[0] if e else None
-                self.emulators += (matched(part, one, like, self.by_segment),)
+                self.emulators += (matched(part, one, like),)
         first = self.emulators[0]
         self.space = replace(self.problem.space, scales=first.scales_)
         self.by_segment |= first.pooled_

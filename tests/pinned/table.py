@@ -15,6 +15,7 @@ LOAD, PLACE = _rng.random(4)[CASE], _rng.random(N_ROWS)
 # Each factor's levels, as arguments of InverseProblem; the first is the plain one.
 FACTORS = {
     "H": {"marginal": {}, "joint": {}, "simulator": {}},
+    "transforms": {"untransformed": {}, "transformed": {}},
     "layout": {
         "rows": {"conditions": PLACE},
         "groups": {"conditions": PLACE, "groups": CASE},
@@ -96,7 +97,9 @@ def _covering_rows():
 
 # Each way that the emulator's error meets the noise takes three options, so those have rows too.
 _ERRORS = product(("marginal", "joint"), ("groups", "curves"), ("normal", "student"))
-ROWS = list(dict.fromkeys([*(row_with(*levels) for levels in _ERRORS), *_covering_rows()]))
+_TRIPLES = [*_ERRORS, ("transformed", "marginal", "curves"), ("transformed", "joint", "curves")]
+_TRIPLES += [("transformed", "joint", "curves", "student"), ("transformed", "joint", "experiments")]
+ROWS = list(dict.fromkeys([*(row_with(*levels) for levels in _TRIPLES), *_covering_rows()]))
 
 
 def name_of(row):

@@ -24,7 +24,7 @@ from pymc_inverse.sampling.target import build_target
 from pymc_inverse.sampling.target.conjugate import Collapsed
 from pymc_inverse.sampling.target.unknowns import Block
 from tests.pinned import statement, table
-from tests.support import emulate
+from tests.curves.amplitudes import always_an_amplitude, emulate_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:No input within")
 
@@ -36,11 +36,14 @@ TOLERANCE = 2e-3
 class Pinned:
     def __init__(self, row):
         self.problem, self.simulators = table.make(row)
-        H = self.simulators
+        H, parts = self.simulators, self.problem.parts
         if "simulator" not in row:
             # A poor emulator makes its error matter.
             options = {"length_scale": 0.8, "nugget": False, "pooled": "curves" in row}
-            H = [emulate(*pair, 10, **options) for pair in zip(self.problem.parts, H, strict=True)]
+            options["transforms"] = "transformed" in row
+            with always_an_amplitude():
+                H = [emulate_for(*pair, 10, **options) for pair in zip(parts, H, strict=True)]
+            assert all(one.is_linear_ != options["transforms"] for one in H)
         error = "joint" if "joint" in row else "marginal"
         self.study = Study(self.problem, as_given(self.problem, H), error)
         self.model = pmi.build_model(self.problem, as_given(self.problem, H), emulator_error=error)

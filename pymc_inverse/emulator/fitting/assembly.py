@@ -58,3 +58,19 @@ def with_kernels(old: Predictor, kernels: np.ndarray) -> Predictor:
     rows = np.append(own, np.arange(width * (size + 1), len(old.design)))
     terms = np.where(old.terms < width, old.terms, old.terms + len(rows) - len(old.design))
     return new._replace(warp=old.warp[kernels], design=old.design[rows], terms=terms)
+
+
+def with_gains(old: Predictor, log_gain: np.ndarray, origin: np.ndarray) -> Predictor:
+    """Whose mean is origin + g times the old one, which has no bend; `log_gain` is like `weights`.
+
+    A bend of 1 / u makes the mean u (g - 1) + g error · φ, for any unit u of the output.
+    """
+    n_runs, has_gain = old.design.shape[1], log_gain.any(axis=1)
+    unit = np.abs(old.weights[:, n_runs]) + np.sqrt(old.variance)
+    error = has_gain[:, None] * old.weights
+    error[:, n_runs] -= has_gain * unit
+    return old._replace(
+        weights=np.where(has_gain[:, None], unit[:, None] * log_gain, old.weights),
+        error=error,
+        bend=np.column_stack([has_gain / unit, origin + has_gain * unit]),
+    )

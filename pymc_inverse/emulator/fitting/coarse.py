@@ -9,7 +9,7 @@ from ..predictor.moments import Predictor, coordinates, features, with_weights
 from .assembly import with_kernels
 from .bends import unbent_output
 
-# Of a coarse model's curves, this many principal components in all are terms.
+# Of a coarse model's transformed curves, this many principal components in all are terms.
 MAX_COMPONENTS = 6
 
 
@@ -28,14 +28,13 @@ def as_terms(emulator: Any, scales: tuple[Scale, ...]) -> Predictor:
     runs, own = emulator.y_train_, emulator.kernels_
     centre, n_runs, size = runs.mean(axis=0), len(runs), own.variance.size
     if emulator.pooled_:
-        weights = emulator.weights_.copy()
-        weights[:, n_runs] -= centre
         each = max(min(MAX_COMPONENTS // size, runs.shape[1] // size, n_runs - 1), 1)
         parts = []
         for j in range(size):
-            root = np.sqrt(emulator.output_weight_[j::size])
-            sizes, axes = np.linalg.svd((runs - centre)[:, j::size] * root, full_matrices=False)[1:]
-            parts.append(axes[:each] * root @ weights[j::size] * n_runs**0.5 / (sizes[0] + 1e-100))
+            columns, weights = emulator.pool(j).kriged(own.weights[j])
+            weights[:, n_runs] -= columns.mean(axis=0)
+            sizes, axes = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)[1:]
+            parts.append(axes[:each] @ weights * n_runs**0.5 / (sizes[0] + 1e-100))
         kernel_of, weights = np.arange(size).repeat(each), np.vstack(parts)
         bend = np.zeros((kernel_of.size, 2))
     else:

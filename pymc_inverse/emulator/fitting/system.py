@@ -43,9 +43,10 @@ class Hyperparameters:
         return mixing / self.length
 
     def in_units(self, sd: float) -> "Hyperparameters":
-        """For an output of this sd. The variance stays that of the standardised one."""
+        """For an output of this sd."""
         bend = self.output_bend / sd if abs(self.output_bend) > 2 * LEAST_BEND else 0.0
-        return replace(self, output_bend=bend, expected=tuple(sd * v for v in self.expected))
+        expected = tuple(sd * value for value in self.expected)
+        return replace(self, variance=self.variance * sd**2, output_bend=bend, expected=expected)
 
     def coordinates(self, z: np.ndarray) -> np.ndarray:
         """Those in which the kernel is round, with a length of 1."""

@@ -117,30 +117,31 @@ def weighted_features(predictor: Predictor, points: np.ndarray, pull: np.ndarray
 def pull_back(
     predictor: Predictor, points: np.ndarray, d_mean: np.ndarray, d_cov: np.ndarray
 ) -> np.ndarray:
-    """The gradient (B, Q) of Σ d_mean * mean + Σ d_cov * cov; (p, B) and (p, B, B).
-
-    The predictor has no `error`.
-    """
+    """The gradient (B, Q) of Σ d_mean * mean + Σ d_cov * cov; (p, B) and (p, B, B)."""
     z = coordinates(predictor, points)
     out, size, last = np.zeros(points.shape), points.shape[0], predictor.weights.shape[1]
     for j in range(predictor.variance.size):
-        _, u, slope = expand(predictor, j, z)
+        mean, u, slope = expand(predictor, j, z)
         signed_u, gain = signed(predictor, u), u[last]
+        bend, origin = predictor.bend[j, 0], predictor.bend[j, 1]
         cov, pair_slope = covariance_of(predictor, j, size, z, signed_u, z, u)
-        # The gradients in the latent mean, and in k - Σ s u u' between each pair.
-        on_latent, on_pairs = np.zeros(z.shape[1]), np.zeros(pair_slope.shape)
+        # The gradients in the latent mean, in error · φ, and in k - Σ s u u' between each pair.
+        on_latent, on_error = np.zeros(z.shape[1]), np.zeros(z.shape[1])
+        on_pairs = np.zeros(pair_slope.shape)
         for a in range(size):
-            on_latent[a] = gain[a] * d_mean[j, a]
+            on_latent[a] = (1.0 + bend * (mean[a] - origin)) * d_mean[j, a]
+            on_error[a] = gain[a] * d_mean[j, a]
             for b in range(size):
                 both = d_cov[j, a, b] + d_cov[j, b, a]
-                on_latent[a] += predictor.bend[j, 0] * both * cov[a, b]
+                on_latent[a] += bend * both * cov[a, b]
                 on_pairs[a, b] = predictor.variance[j] * gain[a] * gain[b] * both
 
         on_u, on_features = np.zeros((last, z.shape[1])), np.empty((last, z.shape[1]))
         add_product(signed_u, on_pairs, -1.0, FULL, on_u)
         for a in range(last):
             for at in range(0, z.shape[1], LANES):
-                store(on_features, (a, at), predictor.weights[j, a] * load(on_latent, (at,)))
+                pull = predictor.weights[j, a] * load(on_latent, (at,))
+                store(on_features, (a, at), pull + predictor.error[j, a] * load(on_error, (at,)))
         add_product(predictor.whiten[j].T, on_u, 1.0, UPPER, on_features)
         gradient = pull_back_features(predictor, j, z, slope, on_features)
         add_pulls(predictor, j, z, z, _times(pair_slope, on_pairs), gradient)

@@ -28,7 +28,7 @@ class Predictor(NamedTuple):
     inverse_length: np.ndarray  # (p, Q); ones if there is a warp, which holds the lengths
     variance: np.ndarray  # (p,)
     weights: np.ndarray  # (p, N + T)
-    error: np.ndarray  # (p, N + T): zeros, unless the predictor is given a draw of its error
+    error: np.ndarray  # (p, N + T): often zeros; a draw of the error, or a curve's shape
     whiten: np.ndarray  # (p, N + T, N + T), lower triangular
     coarse: Any = None  # a predictor without one of its own
 

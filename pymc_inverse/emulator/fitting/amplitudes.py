@@ -1,0 +1,104 @@
+"""The transform of a pooled output: a curve is its origin plus an amplitude times a shape.
+
+The shape and the amplitude's logarithm are kriged together. Unlike a logarithm at each place, this
+serves curves that start at zero or change sign, and keeps a curve linear in a few coefficients.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .system import Hyperparameters, left_out_precision, solve
+
+# Where the runs' amplitudes differ by less than this factor, there is little to take out.
+LEAST_RANGE = 2.0
+# An amplitude must cut the leave-one-out error to this share. Below it, the error at new points
+# fell too on the curves of `benchmarks.amplitudes`; nearer to 1, it is a toss-up.
+NEEDED_GAIN = 0.6
+# Where the runs spread by less than this share of their widest spread, they are all at one level.
+LEVEL = 0.05
+# As shares of the greatest amplitude: the least, which a flat curve has, and the least unit. The
+# second keeps every run's logarithm well below the predictor's `MAX_EXPONENT`.
+FLOOR, LEAST_UNIT = 1e-24, 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitude:
+    """A curve's weighted distance from the `origin`, which is about 1 for a typical run."""
+
+    origin: np.ndarray  # (G,)
+    metric: np.ndarray  # (G,)
+    floor: float
+
+    @classmethod
+    def about(cls, origin: np.ndarray, curves: np.ndarray, root: np.ndarray) -> "Amplitude":
+        """For runs (N, G) whose values have the weights root², and are not all at the origin."""
+        metric = root / np.abs(root * (curves - origin)).max()
+        sizes = cls(origin, metric, FLOOR)(curves)
+        unit = max(np.exp(np.log(sizes).mean()), LEAST_UNIT)
+        return cls(origin, metric / unit, FLOOR / unit)
+
+    def __call__(self, curves: np.ndarray) -> np.ndarray:
+        return np.hypot(np.linalg.norm(self.metric * (curves - self.origin), axis=-1), self.floor)
+
+    def shapes(self, curves: np.ndarray) -> np.ndarray:
+        """In the curves' own units."""
+        return (curves - self.origin) / self(curves)[..., None]
+
+    def columns(self, logarithm: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        """Side by side, in units in which an error of any column is a relative one of the curve."""
+        return np.column_stack([logarithm, self.metric * shapes])
+
+
+def best_amplitude(
+    z: np.ndarray,
+    trend: np.ndarray,
+    curves: np.ndarray,
+    root: np.ndarray,
+    learn: Callable[[np.ndarray], Hyperparameters],
+    needed_gain: float = NEEDED_GAIN,
+) -> tuple[Amplitude | None, Hyperparameters]:
+    """The amplitude with which each run is best predicted from the others, if any is needed.
+
+    `learn` fits a kernel to weighted columns. Errors are compared in the curves' own units, by
+    their geometric mean, so that the largest runs do not decide alone.
+    """
+
+    def errors(columns: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
+        weights, whiten = solve(z, columns - columns.mean(axis=0), trend, hyper)
+        return weights[: len(columns)] / left_out_precision(whiten, len(columns))[:, None]
+
+    def typical(errors: np.ndarray) -> float:
+        return np.exp(np.log(np.linalg.norm(errors / np.abs(curves).max(), axis=1) + 1e-300).mean())
+
+    best: tuple[Amplitude | None, Hyperparameters] = None, learn(root * curves)
+    if not (candidates := list(_candidates(curves, root))):
+        return best
+    to_beat = needed_gain * typical(errors(root * curves, best[1]))
+    for amplitude in candidates:
+        columns = amplitude.columns(np.log(amplitude(curves)), amplitude.shapes(curves))
+        hyper = learn(columns)
+        left_out = columns - errors(columns, hyper)
+        with np.errstate(over="ignore", invalid="ignore"):  # such a candidate loses
+            predicted = np.exp(left_out[:, :1]) * left_out[:, 1:] / amplitude.metric
+            error = typical(root * (amplitude.origin + predicted - curves))
+        if error < to_beat:
+            best, to_beat = (amplitude, hyper), error
+    return best
+
+
+def _candidates(curves: np.ndarray, root: np.ndarray) -> Iterator[Amplitude]:
+    """About zero, and about a level that all the runs start from or return to."""
+    spread = np.ptp(curves, axis=0)
+    if not spread.any():
+        return
+    levels, calmest = [0.0], curves[:, spread.argmin()]
+    if spread.min() < LEVEL * spread.max() and np.abs(calmest).min() > spread.min():
+        levels.append(float(np.median(calmest)))
+    for level in levels:
+        # A value that no run changes is predicted exactly.
+        amplitude = Amplitude.about(np.where(spread > 0, level, curves[0]), curves, root)
+        sizes = amplitude(curves)
+        if sizes.max() > LEAST_RANGE * sizes.min():
+            yield amplitude
