@@ -9,7 +9,7 @@ import numpy as np
 
 from ..emulator.predictor.gradients import linearise
 from ..emulator.predictor.moments import Predictor, moments, rescaled
-from ..problem import InverseProblem
+from ..problem.setup import Subject
 
 Simulator: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
 
@@ -143,7 +143,7 @@ class Emulated(SiteResponse):
         return Emulated(extended._replace(error=coefficients[:, 0]))
 
 
-def convention(problem: InverseProblem) -> str:
+def convention(problem: Subject) -> str:
     curve = "" if problem.along is None else f" at each place of the grid of {problem.along_name!r}"
     return (
         f"simulator(x, d) takes the arrays x = {list(problem.input_names)} and "

@@ -17,6 +17,7 @@ from ..problem import InverseProblem, check_problem
 from ..problem.scales import to_working
 from ..problem.segments import segments_of
 from ..problem.series import by_experiment
+from ..problem.setup import Subject
 from .curves import EmulatedCurves, SimulatedCurves, experiments_in, row_columns
 from .response import Emulated, Moments, Rescaling, Response, Simulator
 from .segment_sites import EmulatedSites, SimulatedSites
@@ -199,7 +200,7 @@ class Study:
         return Moments(mean, variance)
 
 
-def each_experiment(problem: InverseProblem, given: Any, name: str) -> list[Any]:
+def each_experiment(problem: Subject, given: Any, name: str) -> list[Any]:
     """One value for a problem without experiments; otherwise a mapping's, in their order."""
     if problem.experiment_labels is not None:
         return by_experiment(given, problem.experiment_labels, name)
@@ -215,7 +216,7 @@ def as_given(problem: InverseProblem, values: Sequence[Any]) -> Any:
 
 
 @contextmanager
-def naming_experiment(problem: InverseProblem, e: int) -> Iterator[None]:
+def naming_experiment(problem: Subject, e: int) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -16,6 +16,7 @@ from pymc_inverse.likelihood.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from pymc_inverse.model.ops import KrigingOp
 from tests.curves.amplitudes import always_an_amplitude, emulate_for
+from tests.support import assert_same_posterior
 
 TIME = np.linspace(0, 1, 20)
 POINTS = qmc.LatinHypercube(2, rng=0).random(14)
@@ -191,3 +192,25 @@ def test_the_entries_of_a_case_do_not_grow_with_its_rows():
             emulator = emulate_for(problem, simulator, 14, transforms=True)
         widths.append(emulator.components_.size)
     assert widths[0] == widths[1] < 8
+
+
+@pytest.mark.long
+@pytest.mark.any_stack
+def test_twelve_runs_in_a_wide_box_give_the_true_posterior():
+    def simulator(x, d):
+        return CURVES["starts at zero"](2 * x[..., :1], x[..., 1:])
+
+    rng = np.random.default_rng(0)
+    curves = simulator(rng.normal([0.3, 0.6], [0.01, 0.05], (15, 2)), None)
+    problem = pmi.InverseProblem(
+        rng.normal(curves, 2).ravel(),
+        groups=np.arange(15).repeat(TIME.size),
+        along=np.tile(TIME, 15),
+        noise_sd=2,
+        bounds=dict.fromkeys("ab", (0, 1)),
+    )
+    result = pmi.calibrate(
+        problem, simulator, budget=12, random_seed=0, sample_kwargs={"cores": 1}, progressbar=False
+    )
+    assert not result.emulator.is_linear_ and result.accuracy.distance < 0.1
+    assert_same_posterior(result.idata, pmi.sample(problem, simulator, cores=1, random_seed=0))

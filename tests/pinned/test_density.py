@@ -23,8 +23,8 @@ from pymc_inverse.sampling.moves.cube_mass import cube_mass
 from pymc_inverse.sampling.target import build_target
 from pymc_inverse.sampling.target.conjugate import Collapsed
 from pymc_inverse.sampling.target.unknowns import Block
-from tests.pinned import statement, table
 from tests.curves.amplitudes import always_an_amplitude, emulate_for
+from tests.pinned import statement, table
 
 pytestmark = pytest.mark.filterwarnings("ignore:No input within")
 
