@@ -2,7 +2,8 @@
 
 import copy
 import pickle
-from typing import Any
+import warnings
+from typing import Any, NoReturn
 
 import cloudpickle
 import numpy as np
@@ -11,9 +12,10 @@ import pandas as pd
 from .._checks import Seed, choice, count, fraction
 from .._compat import Trace, groups_of, make_trace
 from ..diagnostics.checks import CHECKS
-from ..diagnostics.fit import Fit
+from ..diagnostics.fit import Finding, Fit
 from ..likelihood.study import Emulator, Study, as_given
 from ..problem import InverseProblem
+from ..problem.series import shown
 from ..trace.draws import posterior_of
 from ..trace.layout import dataset
 from ..trace.new_cases import new_cases
@@ -24,6 +26,12 @@ from .prediction import Prediction, predict, predict_case
 from .reweighting import reweight
 from .settings import chosen_design, chosen_settings
 from .summary import Summary, parameter_table
+from .units.flags import flag_findings
+from .units.reading import read_units
+from .units.record import Record, UnitDraws, check_has_population, record_of
+
+# The units whose inputs a fleet's summary lists.
+MAX_LISTED = 12
 
 
 class Result(Fit):
@@ -153,6 +161,53 @@ class Result(Fit):
             )
         return predict_case(self.draws, position, settings, discrepancy, rng)
 
+    def new_cases(
+        self,
+        observed: Any,
+        *,
+        conditions: Any = None,
+        groups: Any = None,
+        along: Any = None,
+        experiments: Any = None,
+        covariates: Any = None,
+        noise_sd: Any = None,
+        censored_below: Any = None,
+        censored_above: Any = None,
+        random_seed: Seed = None,
+    ) -> "Fleet":
+        """Infer the inputs of units in service from their measurements, with no run and no refit.
+
+        Each unit gets the posterior that a refit with that unit added would give it. Units that
+        the calibration does not describe are flagged, with a warning.
+
+        Parameters
+        ----------
+        observed, conditions, groups, along, experiments, covariates
+            The units' rows, as `InverseProblem` takes them. A labelled `observed` may leave
+            outputs out, and `covariates` may also be one table.
+        noise_sd, censored_below, censored_above : optional
+            By default the calibration's, whether stated or fitted. They are needed if the
+            calibration's differ from row to row.
+        random_seed : int or Generator, optional
+        """
+        check_has_population(self.draws)
+        units = read_units(
+            self.draws,
+            covariates,
+            observed=observed,
+            conditions=conditions,
+            groups=groups,
+            along=along,
+            experiments=experiments,
+            noise_sd=noise_sd,
+            censored_below=censored_below,
+            censored_above=censored_above,
+        )
+        record = record_of(self.draws, units, self.emulator, np.random.default_rng(random_seed))
+        if texts := [text for fine, text in flag_findings(record.flags) if not fine]:
+            warnings.warn(" ".join([*texts, "See the result's flags."]), stacklevel=2)
+        return Fleet(self, record)
+
     def log_likelihood(self, *, random_seed: Seed = None) -> Trace:
         """The trace with a `log_likelihood` group for `az.loo`: log p(y_i | m, C) for each case.
 
@@ -213,6 +268,90 @@ class Result(Fit):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+class Fleet(Result):
+    """What `Result.new_cases` returns: units in service, under a calibration's posterior.
+
+    Its `problem` holds the units' rows, and its trace their `X` beside the calibration's draws of
+    m, C and the global unknowns. Each unit weighs those draws by its own measurements, so for one
+    unit's joint posterior with them, read `for_case(label).idata`.
+
+    Attributes
+    ----------
+    calibration : Result
+    flags : DataFrame
+        A row per unit: whether it is `unlike_population`, a `misfit`, `outside_emulator`,
+        `at_bounds`, or its posterior only `rough`.
+    scores : DataFrame
+        What the flags rest on: the number of `measurements`, the p-values `p_population` and
+        `p_fit`, the `emulator_error` in noise sds over all of a unit's rows, and the
+        `effective_draws`.
+    """
+
+    def __init__(self, calibration: Result, record: Record) -> None:
+        Fit.__init__(self, record.study, record.trace())
+        self.draws = UnitDraws(self.study, self.idata, record)
+        self.calibration, self._record = calibration, record
+        self.flags, self.scores = record.flags, record.scores
+        self.emulator, self.emulator_error = calibration.emulator, calibration.emulator_error
+        self.runs, self.history = calibration.runs, calibration.history
+        self.verification, self.convergence = calibration.verification, calibration.convergence
+        self.accuracy = None
+
+    def summary(self) -> Summary:
+        """The units' inputs, and in plain words which units not to trust."""
+        n_units, n_inputs = len(self.problem.case_labels), self.problem.varying.size
+        table = self.case_inputs().drop(columns="median").iloc[: MAX_LISTED * n_inputs]
+        table = table.rename(columns={"low": "5%", "high": "95%"})
+        table.index = pd.Index([f"{name}[{case}]" for case, name in table.index])
+        title = (
+            f"Inputs of {n_units} unit{'s' * (n_units > 1)}, under the population of "
+            f"{len(self.calibration.problem.case_labels)} cases"
+        )
+        if n_units > MAX_LISTED:
+            title += f" (the first {MAX_LISTED}; case_inputs() has all)"
+        findings = flag_findings(self.flags)
+        if not self.convergence.converged:
+            findings.append(Finding(False, f"In the calibration: {self.convergence}"))
+        return Summary(title, table, [(fine, text) for fine, text in findings])
+
+    def for_case(self, case: Any) -> "Fleet":
+        """One unit alone, with the calibration's draws as that unit weighs them."""
+        if case is None:
+            raise ValueError(
+                f"case is missing; pass one of the units, {shown(self.problem.case_labels)}. For "
+                "a case that has not been measured, use fleet.calibration."
+            )
+        position = case_position(self.problem, case)
+        return Fleet(self.calibration, self._record.of_unit(position, self.emulator))
+
+    def predict(self, conditions: Any = None, *, case: Any = None, **options: Any) -> Prediction:
+        """As `Result.predict`, for the unit `case`."""
+        return Result.predict(self.for_case(case), conditions, case=case, **options)
+
+    def new_cases(self, observed: Any, **rows: Any) -> "Fleet":
+        """Other units, or the same ones with more measurements, under the same calibration."""
+        return self.calibration.new_cases(observed, **rows)
+
+    def draw_inputs(self, *args: Any, **options: Any) -> NoReturn:
+        _refuse("draw_inputs")
+
+    def log_likelihood(self, *args: Any, **options: Any) -> NoReturn:
+        _refuse("log_likelihood")
+
+    def loo_trace(self, *args: Any, **options: Any) -> NoReturn:
+        _refuse("loo_trace")
+
+    def reweight(self, *args: Any, **options: Any) -> NoReturn:
+        _refuse("reweight")
+
+
+def _refuse(method: str) -> NoReturn:
+    raise TypeError(
+        f"{method} is about the calibration, and this result holds units in service; call "
+        f"fleet.calibration.{method}."
+    )
 
 
 def _restored(kind: type[Result], state: dict[str, Any] | bytes) -> Result:
