@@ -50,7 +50,8 @@ class Result(Fit):
         The emulator's estimated effect on the posterior; None without an emulator, or X.
     runs : DataFrame
         A row per run, in order: inputs, conditions, any `experiment`, outputs, `status`, `origin`,
-        `message`, `seconds` and `attempts`. A curve is an array in its cell.
+        `message`, `seconds` and `attempts`, then any further outputs. A curve is an array in its
+        cell.
     history : DataFrame
         By the number of good runs: the estimated `distance` and its `bound`, and `q2`.
     verification : DataFrame
@@ -80,7 +81,9 @@ class Result(Fit):
         problem, findings = self.problem, [(fine, text) for fine, text in self.findings(CHECKS)]
         counts = self.runs["status"].value_counts()
         others = "".join(
-            f", {counts[s]} {s}" for s in ("failed", "withdrawn", "pending") if s in counts
+            f", {counts[s]} {s}"
+            for s in ("failed", "killed", "withdrawn", "pending")
+            if s in counts
         )
         source = (
             f"{counts.get('done', 0)} good runs{others}" if len(self.runs) else "true simulator"
@@ -136,6 +139,9 @@ class Result(Fit):
     ) -> Prediction:
         """Push `n_cases` new cases from each of 200 populations through the emulator.
 
+        Rare events are not counted among those cases: `Prediction`'s methods draw their own, aimed
+        at the tail.
+
         `conditions` is a table with the problem's condition columns, or None if it has none.
 
         With `case`, one of `problem.case_labels`, predict that observed case instead, from the
@@ -154,12 +160,12 @@ class Result(Fit):
         settings = chosen_settings(self.problem, conditions, along, experiment, position)
         if position is None:
             design = chosen_design(self.problem, covariates, settings)
-            return predict(self.draws, settings, design, n_cases, discrepancy, rng)
+            return predict(self.draws, settings, design, n_cases, discrepancy, rng, self.runs)
         if covariates is not None:
             raise ValueError(
                 "covariates cannot be combined with case, which has its own; drop one."
             )
-        return predict_case(self.draws, position, settings, discrepancy, rng)
+        return predict_case(self.draws, position, settings, discrepancy, rng, self.runs)
 
     def new_cases(
         self,
