@@ -180,8 +180,11 @@ def test_two_thin_curved_branches_get_their_shares(shared):
 def test_the_emulators_reach():
     problem = parabola_problem(condition_bounds={"t": (0, 1)})
     result = parabola_result(problem, emulate(problem, parabola, 60))
+    assert result.draws.sites.rows.size  # nothing worked out for these rows may pass to the units
     with pytest.warns(UserWarning, match="Outside the emulator's reach: 1\\."):
         fleet = result.new_cases([2.1, 3.7], conditions=[0.5, 1.05], noise_sd=0.2, random_seed=0)
+    for unit, y in enumerate([2.1, 3.7]):
+        assert fleet.predict(case=unit).draws.mean() == pytest.approx(y, abs=0.05)
     assert fleet.emulator is result.emulator and fleet.study.emulators == result.study.emulators
     with pytest.warns(UserWarning, match="Outside the emulator's reach: 0"):
         parabola_result(problem, emulate(problem, parabola, 8)).new_cases([2.1], conditions=[0.5])
@@ -282,7 +285,7 @@ def every_option(row):
     }
     names = {"conditions", "groups", "along", "experiments"} & set(stated)
     # A true simulator's curves take each unit alone, so a second would only double the time.
-    rows = slice(3 * ({"simulator", "curves"} <= set(row)), 6)
+    rows = np.arange(3, 6 if {"simulator", "curves"} <= set(row) else 9)[::-1]
     arguments = {name: stated[name][rows] for name in names} | {"observed": problem.observed[rows]}
     if problem.covariates is not None:
         arguments["covariates"] = {"a": stated["covariates"]["a"][rows]}
@@ -339,9 +342,11 @@ def by_brute_force(problem, simulators, draws, case, rng, size=60_000):
 def test_every_pair_of_options_agrees_with_brute_force(row):
     result, simulators, draws, arguments = every_option(row)
     problem = result.problem
+    assert result.draws.sites.rows.size  # nothing worked out for these rows may pass to the units
     fleet = result.new_cases(**arguments, random_seed=0)
-    X, weight = by_brute_force(problem, simulators, draws, 1, np.random.default_rng(0))
+    case = 4 if "rows" in row else 1  # the same among the calibration's cases and the units
+    X, weight = by_brute_force(problem, simulators, draws, case, np.random.default_rng(0))
     mean = weight @ X
-    assert_moments(fleet.for_case(1).draws.X[:, 0], mean, np.sqrt(weight @ (X - mean) ** 2))
-    assert np.isfinite(fleet.predict(case=1).draws).all()
+    assert_moments(fleet.for_case(case).draws.X[:, 0], mean, np.sqrt(weight @ (X - mean) ** 2))
+    assert np.isfinite(fleet.predict(case=case).draws).all()
     assert np.isfinite(fleet.scores).all(axis=None)

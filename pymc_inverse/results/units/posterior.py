@@ -66,7 +66,11 @@ class Unit(NamedTuple):
 
 def study_of(study: Study, units: InverseProblem, given: Emulator) -> Study:
     """An emulator stays as it is. A true simulator's curves must reach the units' places."""
-    return study.for_problem(units) if study.emulators else Study(units, given)
+    if not study.emulators:
+        return Study(units, given)
+    other = study.for_problem(units)
+    vars(other).pop("conditions", None)  # which were worked out for other rows
+    return other
 
 
 def infer(draws: Draws, given: Emulator, rng: np.random.Generator) -> list[Unit]:
