@@ -29,7 +29,7 @@ from ..sampling.progress import progress_bar
 from ..sampling.settings import Settings
 from ..sampling.tuning.setup import check_paper
 from .outcome import conclude
-from .running.loop import spend
+from .running.loop import JobsUnderWay, spend
 from .running.runner import Runner
 from .steering.choosing import choose
 from .steering.low_fidelity import LowFidelity
@@ -256,7 +256,8 @@ class Campaign:
             sds of the true simulator's; see `diagnostics.Accuracy`.
         n_verification : int
             Spend the last runs at posterior draws of (X_i, d_i), to test the emulator there.
-        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        executor : BatchQueue, concurrent.futures.Executor or dask.distributed.Client, optional
+            With `BatchQueue(wait=False)`, this returns None for as long as jobs are under way.
         n_workers : int, optional
             The runs to keep under way; by default the executor's size.
         retries : int
@@ -287,22 +288,29 @@ class Campaign:
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
                 )
-            self._guide(progress, settings.cores, executor, n_workers)
-            self._planner = _on_cores(self._planner, settings.cores)
-            with runner:
-                limit = budget - n_verification
-                options: dict[str, Any] = {
-                    "budget": limit,
-                    "roundings": runner.roundings,
-                    "tolerance": tolerance,
-                }
-                chooser = partial(choose, self._store, self._planner, self._n_initial, **options)
-                spend(runner, chooser, self._planner.judged, limit, retries, progress)
-                records = self._store.records
-                wanted = n_verification - sum(r.origin == "verification" for r in records)
-                limit = min(budget, spent(records) + wanted)
-                chooser = partial(chooser, verify=True)
-                spend(runner, chooser, self._planner.judged, limit, retries, progress)
+            try:
+                self._guide(progress, settings.cores, executor, n_workers)
+                self._planner = _on_cores(self._planner, settings.cores)
+                with runner:
+                    limit = budget - n_verification
+                    options: dict[str, Any] = {
+                        "budget": limit,
+                        "roundings": runner.roundings,
+                        "tolerance": tolerance,
+                    }
+                    chooser = partial(
+                        choose, self._store, self._planner, self._n_initial, **options
+                    )
+                    spend(runner, chooser, self._planner.judged, limit, retries, progress)
+                    records = self._store.records
+                    wanted = n_verification - sum(r.origin == "verification" for r in records)
+                    limit = min(budget, spent(records) + wanted)
+                    chooser = partial(chooser, verify=True)
+                    spend(runner, chooser, self._planner.judged, limit, retries, progress)
+            except JobsUnderWay as under_way:
+                if progressbar:
+                    progress.console.print(f"{under_way} Run this again to go on.")
+                return None  # type: ignore[return-value]  # only with BatchQueue(wait=False)
             if waiting := len(points_of(self._store.records, "pending", self.problem)):
                 warnings.warn(
                     f"{waiting} asked points are still pending. They count against the budget and "

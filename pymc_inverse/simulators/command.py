@@ -125,6 +125,11 @@ class CommandSimulator:
 
     def __call__(self, x: ArrayLike, d: ArrayLike = ()) -> ArrayLike:
         """Run the program once, at inputs `x` (q,) and conditions `d` (q2,)."""
+        command, folder = self._prepare(x, d)
+        return self._collect(folder, *self._run(command, folder))
+
+    def _prepare(self, x: ArrayLike, d: ArrayLike) -> tuple[list[str], Path]:
+        """The command of one run, and its new folder. A batch job runs it in place of `_run`."""
         given = self._named(x, d)
         values = self._written(given)
         current_caller().written += [(name, given[name], values[name]) for name in given]
@@ -134,8 +139,16 @@ class CommandSimulator:
             "conditions": {name: values[name] for name in self.conditions},
             "command": command,
         }
-        folder = self._folders.make(self.directory, values, record)
-        self._run(command, folder)
+        return command, self._folders.make(self.directory, values, record)
+
+    def _collect(self, folder: Path, code: int, timed_out: bool) -> ArrayLike:
+        """The outputs of a run that has ended."""
+        if timed_out:
+            what = f"timed out after {self.timeout:g} s and was killed (exit code {code})"
+            raise failure(f"{self._name} {what}", folder, code, timed_out=True)
+        if code != 0:
+            cause = f" ({signal.strsignal(-code)})" if code < 0 else ""
+            raise failure(f"{self._name} failed with exit code {code}{cause}", folder, code)
         try:
             return self.read_outputs(folder)
         except Exception as error:
@@ -157,21 +170,16 @@ class CommandSimulator:
     def _written(self, given: Mapping[str, float]) -> dict[str, float]:
         return {name: self.formats[name].written(value) for name, value in given.items()}
 
-    def _run(self, command: list[str], folder: Path) -> None:
+    def _run(self, command: list[str], folder: Path) -> tuple[int, bool]:
+        """The exit code, and whether the program timed out."""
         env = os.environ | {"PWD": str(folder)} | self.env
         command = [locate(command[0], folder, env), *command[1:]]
         with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
             try:
-                code, timed_out = run_process(command, folder, env, stdout, stderr, self.timeout)
+                return run_process(command, folder, env, stdout, stderr, self.timeout)
             except OSError as error:
                 what = f"could not be started: {error}"
                 raise failure(f"{self._name} {what}", folder, None) from error
-        if timed_out:
-            what = f"timed out after {self.timeout:g} s and was killed (exit code {code})"
-            raise failure(f"{self._name} {what}", folder, code, timed_out=True)
-        if code != 0:
-            cause = f" ({signal.strsignal(-code)})" if code < 0 else ""
-            raise failure(f"{self._name} failed with exit code {code}{cause}", folder, code)
 
     def _check_all_used(self) -> None:
         for argument, names in (("inputs", self.inputs), ("conditions", self.conditions)):

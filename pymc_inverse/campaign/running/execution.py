@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,18 @@ class Outcome:
     lacking: list[int] = field(default_factory=list)  # as in `Record`
     further: Further = field(default_factory=dict)
     doubt: str = ""  # about how the result was read; a worker's own warning might go unseen
+    killed: bool = False  # by a queue, at one of the job's limits
+
+
+class Task(NamedTuple):
+    """One run, as the first arguments of `attempt`."""
+
+    simulator: Simulator
+    point: list[float]
+    inputs: tuple[str, ...]
+    conditions: tuple[str, ...]
+    outputs: tuple[str, ...]
+    grid: Grid | None
 
 
 def attempt(

@@ -13,8 +13,10 @@ from ...problem.runs import label_of
 from ...problem.setup import Subject
 from ..storing.record import Record, by_part, n_good, part_of, spent
 from ..storing.store import CampaignError
-from .runner import Runner
+from .runner import JobsUnderWay, Runner
 from .spawning import refuse_while_importing_script
+
+__all__ = ["JobsUnderWay", "spend", "too_few_runs"]
 
 # With no good run yet, this many failures in a row mean that the simulator itself is broken.
 MAX_FIRST_FAILURES = 4
@@ -29,26 +31,44 @@ def spend(
     progress: Progress,
     title: str = "Running",
 ) -> None:
-    """Keep the workers busy until the budget is spent or `choose` has nothing more to offer."""
+    """Keep the workers busy until the budget is spent or `choose` has nothing more to offer.
+
+    With a queue that does not wait, this raises `JobsUnderWay` once it is full.
+    """
     store, problem, choosing = runner.store, runner.problem, True
     ended: Counter[int] = Counter()
     worked: set[int] = set()
+
+    def check_first_runs(records: list[Record]) -> None:
+        ended.update(part_of(record, problem) or 0 for record in records)
+        for e in {e for e, count in ended.items() if count >= MAX_FIRST_FAILURES} - worked:
+            if not n_good(own := by_part(judged(store.records), problem)[e]):
+                raise too_few_runs(problem, e, own, "No run has worked yet.")
+            worked.add(e)
+
+    if runner.resume() and not runner.waits:
+        # No one call sees many runs end, so the tries of earlier calls count too.
+        tried = [r for r in store.records if r.status != "pending"]
+        check_first_runs([record for record in tried for _ in range(record.attempts)])
     parts = by_part(store.records, problem)
-    ready = [r for own in parts for r in own if r.managed and r.status == "pending"]
+    pending = [r for own in parts for r in own if r.managed and r.status == "pending"]
+    ready = [record for record in pending if record.id not in runner.under_way]
     # If nothing has ever worked, the fault was probably not in the points.
     mended = {r.id for own in parts if not n_good(own) for r in own}
     task = progress.add_task(title, total=budget)
 
     def next_runs(size: int) -> list[Record]:
         for record in store.records:
-            again = record.attempts <= retries or record.id in mended
-            # A run that has ended but has not been collected yet still holds its worker.
+            if record.status == "killed":
+                again = record.attempts <= retries or runner.has_more_room(record)
+            else:
+                again = record.attempts <= retries or record.id in mended
             if (
                 record.managed
-                and record.status == "failed"
+                and record.status in ("failed", "killed")
                 and again
                 and part_of(record, problem) is not None
-                and record.id not in runner.running
+                and record.id not in runner.under_way
             ):
                 mended.discard(record.id)
                 store.save(retry := replace(record, status="pending", attempts=record.attempts + 1))
@@ -68,14 +88,10 @@ def spend(
                 progress.update(task, description=f"Running (error under {bound:.2f} sd)")
             refuse_while_importing_script()
             runner.start(ready.pop(0))
-        if not runner.running:
+        if not runner.under_way:
             break
-        ended.update(part_of(record, problem) or 0 for record in runner.wait())
-        progress.update(task, completed=spent(store.records) - len(runner.running) - len(ready))
-        for e in {e for e, count in ended.items() if count >= MAX_FIRST_FAILURES} - worked:
-            if not n_good(own := by_part(judged(store.records), problem)[e]):
-                raise too_few_runs(problem, e, own, "No run has worked yet.")
-            worked.add(e)
+        check_first_runs(runner.wait())
+        progress.update(task, completed=spent(store.records) - len(runner.under_way) - len(ready))
     progress.remove_task(task)
 
 
@@ -83,6 +99,9 @@ def too_few_runs(problem: Subject, e: int, records: list[Record], what: str) -> 
     if (label := label_of(problem, e)) is not None:
         what = f"Experiment {label!r}: {what}"
     failed = [record for record in records if record.status == "failed"]
+    killed = [record for record in records if record.status == "killed"]
+    if len(killed) > len(failed):
+        return CampaignError(f"{what} {len(killed)} were killed. {killed[-1].message}")
     if not failed:
         return CampaignError(f"{what} Make more runs.")
     usage = convention(cast(InverseProblem, problem.parts[e]))  # it reads only the names

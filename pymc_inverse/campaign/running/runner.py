@@ -8,6 +8,7 @@ import logging
 import os
 import time
 import warnings
+from collections.abc import Collection
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,12 +22,15 @@ from ...likelihood.study import each_experiment, naming_experiment
 from ...problem import InverseProblem
 from ...problem.setup import Subject
 from ...simulators import CommandSimulator
+from ..queueing.batch_queue import BatchQueue
+from ..queueing.job import open_job
+from ..queueing.tracker import Tracker
 from ..storing.record import Record, part_of
 from ..storing.store import CampaignError, Store
-from .execution import Outcome, attempt
+from .execution import Outcome, Task, attempt
 from .rounding import Rounding
 from .signals import Signals
-from .workers import as_workers
+from .workers import Workers, as_workers
 
 # A signal may reach the simulator before the campaign, so a failure waits this long for it. A
 # short run is rarely hit, and waits at most a few times its own length.
@@ -34,6 +38,10 @@ HOLD_SECONDS, HOLD_FACTOR = 2.0, 4
 _POLL_SECONDS = 0.2
 
 logger = logging.getLogger("pymc_inverse")
+
+
+class JobsUnderWay(Exception):
+    """A queue that does not wait has submitted all that it can for now."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,12 @@ class Runner:
                 _check_simulator(own, problem.parts[e])
                 self.roundings.append(Rounding(problem.parts[e], own))
         self.running: dict[int, Future] = {}
-        self._workers = as_workers(executor, n_workers)
+        self._workers: Workers | None = None
+        self._jobs: Tracker | None = None
+        if isinstance(executor, BatchQueue):
+            self._jobs = Tracker(executor, store, n_workers, self._task)
+        else:
+            self._workers = as_workers(executor, n_workers)
         self._signals = Signals()
         self._ended: SimpleQueue[Ended] = SimpleQueue()
         self._held: list[Ended] = []
@@ -84,22 +97,57 @@ class Runner:
         try:
             if not isinstance(error, Exception | None):
                 self._signals.note()
-            self._stop()
+            if self._jobs is None:
+                self._stop()
+            elif self._jobs.runs and not isinstance(error, JobsUnderWay):
+                logger.warning(
+                    "The campaign has stopped, but the jobs of %d runs go on. Run it again to "
+                    "collect them, or end them with queue.cancel(%r).",
+                    len(self._jobs.runs),
+                    str(self.store.directory),
+                )
         finally:
             self._signals.restore()
 
     @property
+    def under_way(self) -> Collection[int]:
+        """The runs that hold a worker or a job. One that has ended does until it is collected."""
+        return self.running if self._jobs is None else self._jobs.runs
+
+    @property
     def idle(self) -> int:
-        size = 1 if self._workers is None else self._workers.size
-        return 0 if self._isolating else size - len(self.running)
+        pool = self._jobs or self._workers
+        size = 1 if pool is None else pool.size
+        return 0 if self._isolating else max(size - len(self.under_way), 0)
+
+    @property
+    def waits(self) -> bool:
+        return self._jobs is None or self._jobs.queue.wait
+
+    def resume(self) -> list[Record]:
+        """Attach to the jobs of earlier scripts, and return the runs that those have finished."""
+        if self._jobs is not None:
+            known = [r for r in self.store.records if part_of(r, self.problem) is not None]
+            self._jobs.attach(known)
+            return self._collect_jobs(self._jobs)
+        for record in self.store.records:
+            if record.status == "pending" and (job := open_job(record)) is not None:
+                raise CampaignError(
+                    f"Run {record.id} has a job on the queue, and would be made twice. Pass "
+                    f"executor=pmi.BatchQueue({job.scheduler!r}) to collect it, or end it with "
+                    "that queue's cancel(directory)."
+                )
+        return []
+
+    def has_more_room(self, record: Record) -> bool:
+        """Whether a run that was killed at a limit of its job stands a better chance now."""
+        return self._jobs is None or self._jobs.has_more_room(record)
 
     def start(self, record: Record) -> None:
-        e, started = part_of(record, self.problem) or 0, time.monotonic()
-        problem = self.problem.parts[e]
-        names = problem.input_names, problem.condition_names, problem.output_names
-        point = self.roundings[e].written(record.point)
-        grid = None if problem.along is None else problem.curve_grid
-        call = self.simulators[e], point, *names, grid, os.getpid()
+        if self._jobs is not None:
+            self._jobs.start(record)
+            return
+        call, started = (*self._task(record), os.getpid()), time.monotonic()
         self._alone = None if self.running else record.id
         if self._workers is not None:
             future = self.running[record.id] = self._workers.submit(attempt, *call)
@@ -115,13 +163,13 @@ class Runner:
 
     def wait(self) -> list[Record]:
         """Block until a run ends, and return those that are now stored."""
+        if self._jobs is not None:
+            return self._wait_for_jobs(self._jobs)
         records = []
         for ended in self._due():
             self._held.remove(ended)
             del self.running[ended.record.id]
-            if ended.doubt and ended.record.experiment not in self._doubted:
-                self._doubted.add(ended.record.experiment)
-                warnings.warn(f"Run {ended.record.id}: {ended.doubt}", stacklevel=4)
+            self._warn_of_doubt(ended.record, ended.doubt)
             if (record := self._judge(ended)) is not None:
                 records.append(record)
         if not self.running:
@@ -129,6 +177,40 @@ class Runner:
             if self._suspects:
                 self.start(self._suspects.pop(0))
         return records
+
+    def _task(self, record: Record) -> Task:
+        e = part_of(record, self.problem) or 0
+        part = self.problem.parts[e]
+        return Task(
+            simulator=self.simulators[e],
+            point=self.roundings[e].written(record.point),
+            inputs=part.input_names,
+            conditions=part.condition_names,
+            outputs=part.output_names,
+            grid=None if part.along is None else part.curve_grid,
+        )
+
+    def _wait_for_jobs(self, jobs: Tracker) -> list[Record]:
+        if not jobs.queue.wait:
+            raise JobsUnderWay(f"The jobs of {len(jobs.runs)} runs are under way.")
+        while not (records := self._collect_jobs(jobs)):
+            jobs.pause()
+        return records
+
+    def _collect_jobs(self, jobs: Tracker) -> list[Record]:
+        records = []
+        for record, outcome in jobs.verdicts():
+            self._signals.raise_if_caught()  # or an interrupted read would count as a failure
+            records.append(self._save(record, self._checked(record, outcome)))
+            self._warn_of_doubt(record, outcome.doubt)
+            if outcome.killed:
+                warnings.warn(f"Run {record.id}: {outcome.message}", stacklevel=6)
+        return records
+
+    def _warn_of_doubt(self, record: Record, doubt: str) -> None:
+        if doubt and record.experiment not in self._doubted:
+            self._doubted.add(record.experiment)
+            warnings.warn(f"Run {record.id}: {doubt}", stacklevel=5)
 
     def _due(self) -> list[Ended]:
         while True:
@@ -195,7 +277,7 @@ class Runner:
         record = replace(
             record,
             point=outcome.point,
-            status="failed" if outcome.outputs is None else "done",
+            status=_status(outcome),
             outputs=outcome.outputs,
             lacking=outcome.lacking,
             further=outcome.further,
@@ -257,6 +339,12 @@ class Runner:
                 logger.error("%s", error)
             finally:
                 self.running.pop(ended.record.id, None)
+
+
+def _status(outcome: Outcome) -> str:
+    if outcome.outputs is not None:
+        return "done"
+    return "killed" if outcome.killed else "failed"
 
 
 def _hold(failure: Outcome) -> float:

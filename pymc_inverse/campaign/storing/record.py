@@ -22,7 +22,7 @@ class Record:
     point: list[float]
     asked: list[float]
     origin: str  # "initial", "adaptive", "verification" or "imported"
-    status: str = "pending"  # or "done", "failed" or "withdrawn"
+    status: str = "pending"  # or "done", "failed", "killed" or "withdrawn"
     managed: bool = False  # started by Campaign.run, which starts it again after a crash
     outputs: list[float] | None = None
     message: str = ""

@@ -9,7 +9,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -135,6 +135,13 @@ class Store:
                 _write_record(self._path(record.id), record)
                 self._raise_count(record.id + 1)
             self._records[record.id] = record
+
+    def save_jobs(self, record: Record) -> None:
+        """Store what became of a run's jobs, even if the run itself is settled."""
+        with self._mutex:
+            self.check_writable()
+            self._records[record.id] = replace(self._records[record.id], jobs=record.jobs)
+            _write_record(self._path(record.id), self._records[record.id])
 
     def save_trace(self, idata: Trace) -> None:
         if self.directory is not None:

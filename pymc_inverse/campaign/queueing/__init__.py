@@ -1,0 +1,1 @@
+"""A job for each run, on a batch queue."""
