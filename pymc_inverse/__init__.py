@@ -4,6 +4,7 @@ from . import criteria, diagnostics, plots
 from . import prediction as prediction
 from . import report as report
 from .campaign.campaign import Campaign, calibrate
+from .campaign.queueing.batch_queue import BatchQueue
 from .campaign.storing.store import CampaignError
 from .design.lhd import maximin_lhd
 from .design.proposal import propose
@@ -26,6 +27,7 @@ from .simulators import CommandSimulator
 __version__ = "0.2.0"
 
 __all__ = [
+    "BatchQueue",
     "Campaign",
     "CampaignError",
     "CommandSimulator",
