@@ -3,12 +3,10 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
 
 from rich.progress import Progress
 
 from ...likelihood.response import convention
-from ...problem import InverseProblem
 from ...problem.runs import label_of
 from ...problem.setup import Subject
 from ..storing.record import Record, by_part, n_good, part_of, spent
@@ -104,8 +102,7 @@ def too_few_runs(problem: Subject, e: int, records: list[Record], what: str) -> 
         return CampaignError(f"{what} {len(killed)} were killed. {killed[-1].message}")
     if not failed:
         return CampaignError(f"{what} Make more runs.")
-    usage = convention(cast(InverseProblem, problem.parts[e]))  # it reads only the names
     return CampaignError(
         f"{what} Mend the simulator and run again: {len(failed)} failed, the last, at "
-        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {usage}."
+        f"{failed[-1].point}, with\n{failed[-1].message}\nNote that {convention(problem.parts[e])}."
     )

@@ -13,13 +13,12 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, replace
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ...likelihood.response import Simulator
 from ...likelihood.study import each_experiment, naming_experiment
-from ...problem import InverseProblem
 from ...problem.setup import Subject
 from ...simulators import CommandSimulator
 from ..queueing.batch_queue import BatchQueue
@@ -66,10 +65,9 @@ class Runner:
         n_workers: int | None,
     ) -> None:
         self.problem, self.store = problem, store
-        experiments = cast(InverseProblem, problem)  # these read only the labels
-        self.simulators, self.roundings = each_experiment(experiments, simulator, "simulator"), []
+        self.simulators, self.roundings = each_experiment(problem, simulator, "simulator"), []
         for e, own in enumerate(self.simulators):
-            with naming_experiment(experiments, e):
+            with naming_experiment(problem, e):
                 _check_simulator(own, problem.parts[e])
                 self.roundings.append(Rounding(problem.parts[e], own))
         self.running: dict[int, Future] = {}
