@@ -220,14 +220,15 @@ class Tracker:
 
     def _killed(self, run: int, job: Job, cause: State, report: Report | None) -> Outcome:
         if cause == State.WALL_TIME:
-            what, cure, limit = "wall time", "a longer time=", job.time and timedelta(0, job.time)
+            limit = "wall time" + (f" of {timedelta(seconds=job.time)}" if job.time else "")
+            cure = "a longer time="
         else:
-            size = job.memory and f"{job.memory / BYTES['G']:.3g} GB"
-            what, cure, limit = "memory limit", "a larger memory=", size
+            limit = "memory limit" + (f" of {job.memory / BYTES['G']:.3g} GB" if job.memory else "")
+            cure = "a larger memory="
         message = (
-            f"Job {job.id} was killed at its {what}{f' of {limit}' if limit else ''}. That says "
-            f"nothing about the simulator at this point. Give the BatchQueue {cure}; the run is "
-            "then made again, if the budget has room."
+            f"Job {job.id} was killed at its {limit}. That says nothing about the simulator at "
+            f"this point. Give the BatchQueue {cure}; the run is then made again, if the budget "
+            "has room."
         )
         self._close(run, job, cause)
         return Outcome(job.point, None, message, report.seconds if report else None, killed=True)
