@@ -59,12 +59,10 @@ class ErrorBasis:
 
 
 def kernel_of(emulator: Kriging, output: int) -> Predictor:
-    """The correlation of one output's error, as a predictor."""
+    """One output's error for a process of variance 1, as a predictor."""
     kernels = emulator.kernels_
-    size = kernels.variance.size
-    if size == 1:
-        return kernels
-    j, width = output % size, kernels.stretch.size
+    kernels = kernels._replace(bend=np.zeros(kernels.bend.shape))  # which leaves out the gain
+    j, width = output % kernels.variance.size, kernels.stretch.size
     design = kernels.design
     if len(kernels.warp):  # the design then has a block of rows for each kernel
         design = design.copy()

@@ -5,12 +5,13 @@ import warnings
 import numpy as np
 
 from .._compat import groups_of
-from ..trace.draws import Draws, draws_of, evenly, has_population, with_shared
+from ..trace.draws import Draws, draws_of, evenly, has_inputs, has_population, with_shared
 from ..trace.new_cases import NEW_CASES
 from .populations import DrawnPopulation, NormalPopulation, Population
 
 # With this many, the ends of a 90% interval are known to a tenth of a posterior sd.
 N_POPULATIONS = 400
+N_MEDIAN_DRAWS = 100
 
 
 def fitted_population(draws: Draws, design: np.ndarray) -> Population:
@@ -38,9 +39,11 @@ def case_population(draws: Draws, case: int, most: int | None = None) -> DrawnPo
     return DrawnPopulation(draws.inputs[which, case][None], which[None])
 
 
-def farthest_case(draws: Draws) -> float:
+def farthest_case(draws: Draws) -> float | None:
     """The Mahalanobis distance of the most unusual observed case, at its posterior median."""
-    problem, which = draws.problem, evenly(len(draws.X), N_POPULATIONS)
+    if not draws.problem.varying.size or not has_inputs(draws.idata):
+        return None
+    problem, which = draws.problem, evenly(len(draws.X), N_MEDIAN_DRAWS)
     m, C = (draws_of(draws.idata, problem, name, beside_X=True)[which] for name in ("m", "C"))
     gaps = draws.X[which] - m[:, None] - draws.shift
     scores = np.linalg.solve(np.linalg.cholesky(C), gaps.mT)

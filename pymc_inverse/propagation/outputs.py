@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..emulator.kriging import Kriging
-from ..emulator.predictor.surface import MAX_EXPONENT
 from .error import ErrorBasis
 from .laws import Law, values_of
 from .populations import Inputs, Population
 from .reach import Reach
+
+# A learned bend may stretch the emulator's error by a factor of up to exp of this. Far from the
+# runs it would otherwise turn a small sd into any output at all.
+TRUSTED_BEND = 1.0
 
 
 class Cases(NamedTuple):
@@ -71,8 +74,11 @@ def with_error(mean: np.ndarray, error: np.ndarray, growth: np.ndarray) -> np.nd
     """mean + (exp(growth error) - 1) / growth: the error is normal on the emulator's bent scale.
 
     So an output that was learned on a logarithmic scale stays positive, however large its sd.
+    Beyond `TRUSTED_BEND` the curve goes on straight.
     """
     if not growth.any():
         return mean + error
     growth = np.where(growth == 0, np.finfo(float).tiny ** 0.5, growth)
-    return mean + np.expm1(np.minimum(growth * error, MAX_EXPONENT)) / growth
+    exponent = growth * error
+    curved = np.minimum(exponent, TRUSTED_BEND)
+    return mean + (np.expm1(curved) + np.exp(TRUSTED_BEND) * (exponent - curved)) / growth

@@ -10,6 +10,8 @@ from ..problem.space import Space
 
 # Why a point's output is not known. The lower and the upper bound of each column follow.
 KNOWN, NOT_FINITE, FAILED, FIRST_BOUND = 0, 1, 2, 3
+# What a column counts for in the distance to a failed run, if another explains the failure.
+BYSTANDER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +38,21 @@ class Reach:
 
     def success_chance(self, points: np.ndarray) -> np.ndarray:
         """Below a half where the nearest run failed."""
+        if not len(self.failed):
+            return np.ones(points.shape[:-1])
         low, high = self.space.working_box
-        width = np.where(high > low, high - low, np.inf)
+        width = np.where(high > low, high - low, np.inf) / self._relevance()
         flat = points.reshape(-1, points.shape[-1])
         chance = success_chance(flat / width, self.good / width, self.failed / width)
         return chance.reshape(points.shape[:-1])
+
+    def _relevance(self) -> np.ndarray:
+        """Of each column. One in which the failed runs lie beyond all good ones is their likely
+        cause, so that the others hardly count in the distance."""
+        least, most = self.good.min(axis=0, initial=np.inf), self.good.max(axis=0, initial=-np.inf)
+        beyond = ((self.failed < least) | (self.failed > most)).mean(axis=0)
+        is_cause = (beyond == beyond.max()) | (beyond.max() < 0.5)
+        return np.where(is_cause, 1, BYSTANDER)
 
     def place(self, reason: int) -> str:
         """Where such cases lie."""

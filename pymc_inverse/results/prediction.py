@@ -14,7 +14,7 @@ from ..diagnostics.checks.impossible import MAX_IMPOSSIBLE
 from ..propagation.effects import effects_of
 from ..propagation.ensemble import Ensemble, Entry
 from ..propagation.estimators import Estimate
-from ..propagation.fitted import case_population
+from ..propagation.fitted import case_population, farthest_case
 from ..propagation.question import Question, flag, level_of
 from ..trace.draws import Draws
 from ..trace.new_cases import warn_if_pushed_out
@@ -218,7 +218,7 @@ def predict(
     n_values = len(request.settings) * len(draws.problem.output_names)
     n_cases = _affordable(n_cases, n_populations * n_values)
     ensemble = plain_draws(outputs, n_populations, n_cases, BLOCK, rng)
-    return _prediction(draws, ensemble, request, Context(draws))
+    return _prediction(draws, ensemble, request, Context(farthest=farthest_case(draws)))
 
 
 def predict_case(
@@ -235,7 +235,7 @@ def predict_case(
     design = np.empty((len(settings), 0))
     outputs = StudyOutputs(draws, settings, design, discrepancy, runs, population)
     ensemble = plain_draws(outputs, 1, population.n_atoms, BLOCK, rng)
-    return _prediction(draws, ensemble, request, Context())
+    return _prediction(draws, ensemble, request, Context("one case"))
 
 
 def _affordable(n_cases: int, values_per_case: int) -> int:

@@ -10,10 +10,8 @@ from ..diagnostics.digits import estimate_text
 from ..diagnostics.fit import Finding
 from ..propagation.ensemble import Ensemble, Entry
 from ..propagation.estimators import Estimate
-from ..propagation.fitted import farthest_case
 from ..propagation.question import Question
 from ..propagation.search import LEAST_CHANCE
-from ..trace.draws import Draws, has_inputs
 from .summary import Summary
 
 PROB = 0.9
@@ -28,12 +26,12 @@ NOTABLE_FACTOR = 1.25
 class Context(NamedTuple):
     """What a prediction's summary tells, beside its answers."""
 
-    draws: Draws | None = None  # if the cases are new ones from a fitted population
+    whom: str = "new cases"
+    farthest: float | None = None  # see `farthest_case`
     question: Question = Question()
     runs: pd.DataFrame | None = None
     rounds: tuple[dict[str, Any], ...] = ()
     findings: tuple[Finding, ...] = ()
-    are_inputs_known: bool = False
 
 
 class Answer(NamedTuple):
@@ -82,7 +80,7 @@ def summarise(
         _width(ensemble, answers, context),
         *(Finding(False, text) for text in doubts),
         *_beyond_reach(answers),
-        *_extrapolation(answers, context.draws),
+        *_extrapolation(answers, context.farthest),
         *context.findings,
     ]
     return RiskSummary(_title(context), table, [(fine, text) for fine, text in findings])
@@ -133,14 +131,11 @@ def _unknown_text(ensemble: Ensemble, shares: dict[int, tuple[float, Entry]]) ->
 
 
 def _title(context: Context) -> str:
-    whom = (
-        "known inputs" if context.are_inputs_known else "new cases" if context.draws else "a case"
-    )
     if context.runs is None:
-        return f"Prediction for {whom} (no further run)"
+        return f"Prediction for {context.whom} (no further run)"
     counts = context.runs["status"].value_counts()
-    others = "".join(f", {counts[s]} {s}" for s in ("failed", "pending") if s in counts)
-    return f"Propagation for {whom} ({counts.get('done', 0)} good runs{others})"
+    others = "".join(f", {counts[s]} {s}" for s in ("failed", "killed", "pending") if s in counts)
+    return f"Propagation for {context.whom} ({counts.get('done', 0)} good runs{others})"
 
 
 def _width(ensemble: Ensemble, answers: list[Answer], context: Context) -> Finding:
@@ -192,11 +187,11 @@ def _beyond_reach(answers: list[Answer]) -> list[Finding]:
     return [Finding(False, text)]
 
 
-def _extrapolation(answers: list[Answer], draws: Draws | None) -> list[Finding]:
+def _extrapolation(answers: list[Answer], seen: float | None) -> list[Finding]:
     distances = [a.estimate.distance for a in answers if np.isfinite(a.estimate.distance)]
-    if draws is None or not distances or not has_inputs(draws.idata):
+    if seen is None or not distances:
         return []
-    distance, seen = max(distances), farthest_case(draws)
+    distance = max(distances)
     text = (
         f"A typical case in this tail lies {distance:.1f} sds from the middle of the population, "
         f"and the most unusual observed case {seen:.1f}."

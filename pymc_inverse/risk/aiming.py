@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..emulator.predictor.moments import covariance
+from ..propagation.error import kernel_of
 from ..propagation.estimators import chances, pooled_quantile
+from ..propagation.outputs import TRUSTED_BEND, Guess
 from ..propagation.question import Question
 from ..propagation.reach import FAILED, KNOWN
 from ..propagation.samples import Pool, Size, draw_pool
@@ -18,10 +20,20 @@ SIZE = Size(populations=48, cases=256, single=2**13, errors=48)
 PLAIN_SIZE = Size(populations=16, cases=64, single=2**10, errors=1)
 # The chances, in each tail, at which a whole distribution is to be right.
 WHOLE = 0.01, 0.1, 0.5
+# What its mean square error counts for, beside all those tails.
+BETWEEN = 2.0
+# This power of a standard normal density is that of a normal with three times the sd.
+SPREADING = 1 / 9
 # If the emulator finds the event rarer than this, runs go to the tail that has this chance.
 RAREST = 1e-10
-# An emulator of a few runs is surer of itself than it should be, so its sd is taken as larger.
+# An emulator of a few runs is surer of itself than it should be, so its error is taken as larger.
 CAUTION = 2.0
+# Until a run has fallen in the tail, the sd is taken as smaller in choosing runs. Otherwise the
+# slight doubt about many ordinary cases outweighs the great doubt about a few rare ones.
+BOLDNESS, WARINESS = 0.3, 1.25
+# Cases this many sds from the threshold are run only if the doubt about them comes to this share of
+# the chance in question. The harmless extreme of an input often makes no physical sense.
+FAR_SDS, NOTABLE_DOUBT = 4.0, 0.05
 # The posterior sd of log P is taken as at least this, which is about the final Monte Carlo error.
 LEAST_SPREAD = 0.05
 # A world whose chance is below this share of the mean counts as having that share.
@@ -55,7 +67,10 @@ class Round:
         self.output = output
         self.pool, self.tails, self.answer = _survey(output, question, rng)
         self.error = max(self._error(tail) for tail in self.tails)
-        self.is_witnessed = question.kind is None or self._is_witnessed(self.tails[0])
+        self._is_whole = question.kind is None
+        self.is_witnessed = not output.is_flat and (
+            self._is_whole or self._is_witnessed(self.tails[0])
+        )
 
     def next_points(
         self, size: int, pending: np.ndarray, may_probe: bool, rng: np.random.Generator
@@ -72,7 +87,7 @@ class Round:
         if not candidates.size:
             return self._runnable(picked)
         both = np.vstack([points[candidates], self.output.space.to_working(pending)])
-        cov = covariance(self.output.emulator.kernels_, both, both)[0]
+        cov = covariance(kernel_of(self.output.emulator, 0), both, both)[0]
         variance = np.diag(cov).clip(np.finfo(float).eps)
         for k in range(candidates.size, len(both)):
             cov = _given(cov, k, variance)
@@ -119,13 +134,23 @@ class Round:
     def _doubt(self) -> np.ndarray:
         """Of each case that may be run: its weight times its chance of being on the wrong side."""
         guess, doubt = self.pool.guess, np.zeros(self.pool.sample.weight.shape)
-        sd = CAUTION * guess.sd + np.finfo(float).tiny ** 0.5
+        factor = WARINESS if self.is_witnessed else BOLDNESS
         for tail in self.tails:
             gap = tail.sign * tail.threshold - guess.mean
-            doubt += self._relative_weight(tail) * ndtr(-_latent(gap, guess.growth) / sd)
+            own = self._relative_weight(tail) * ndtr(-_in_sds(gap, guess) / factor)
+            is_far = np.abs(gap) > FAR_SDS * guess.sd
+            if (own * is_far).sum(axis=1).mean() < NOTABLE_DOUBT:
+                own[is_far] = 0
+            doubt += own
+        weight = self.pool.sample.weight
+        if self._is_whole and (squares := weight * guess.sd**2).any():
+            # Moments and sensitivities need the emulator between the thresholds too.
+            doubt += BETWEEN * doubt.sum() * squares / squares.sum()
+        if self.output.is_flat:  # nothing points to the tail, so the runs spread outwards
+            doubt = weight**SPREADING
         can_run = guess.unknown == KNOWN
         if not (doubt * can_run).any():  # the runs then go where the emulator knows least
-            doubt = self.pool.sample.weight * sd
+            doubt = weight * guess.sd
         return (doubt * can_run).ravel()
 
     def _probe(self, success: np.ndarray, rng: np.random.Generator) -> list[int]:
@@ -171,14 +196,17 @@ def _tail_with(
     return pool, Tail(sign, pooled_quantile(pool.sample.signed(sign), chance))
 
 
-def _latent(gap: np.ndarray, growth: np.ndarray) -> np.ndarray:
-    """The size of the error that would close a gap, with or without the bend: the smaller.
+def _in_sds(gap: np.ndarray, guess: Guess) -> np.ndarray:
+    """How many sds the emulator must err by to close a gap: the inverse of `with_error`.
 
-    A bend has an asymptote, and one learned from a few runs must not rule out all beyond it.
+    Towards a learned bend's asymptote the bend is left out, so that it rules out nothing beyond.
     """
-    stretch = growth * gap
+    stretch = guess.growth * gap
+    curved = np.minimum(stretch, np.expm1(TRUSTED_BEND))
     with np.errstate(all="ignore"):
-        return np.abs(gap) * np.where(stretch > 0, np.log1p(stretch) / stretch, 1)
+        exponent = np.log1p(curved) + (stretch - curved) / np.exp(TRUSTED_BEND)
+        error = np.abs(gap) * np.where(stretch > 0, exponent / stretch, 1)
+    return error / (guess.sd + np.finfo(float).tiny ** 0.5)
 
 
 def _priority_sample(weight: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -37,6 +37,11 @@ class EmulatedOutput(Output):
         self.reach = Reach(task.names, space, low, high, good, failed, CURE)
         self._has_discrepancy = has_discrepancy
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether all runs gave the same value."""
+        return not np.ptp(self.runs.values)
+
     def guess(self, cases: Cases) -> Guess:
         natural = self.task.points(cases)
         points, shape = to_working(natural, self.space.scales), natural.shape[:-1]

@@ -1,6 +1,8 @@
 """From a propagation's records to its `Prediction`."""
 
-from dataclasses import dataclass
+import copy
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,17 +11,20 @@ from ..campaign.storing.record import Record, runs_table
 from ..diagnostics.fit import Finding
 from ..propagation.ensemble import Ensemble, Entry
 from ..propagation.error import N_PIVOTS
+from ..propagation.fitted import farthest_case
 from ..propagation.outputs import Output, with_error
 from ..propagation.samples import plain_cases
 from ..results.prediction import DEFAULT_CASES, N_POPULATIONS, Prediction
 from ..results.risk_summary import Context
 from ..trace.draws import evenly
 from .emulation import EmulatedOutput
-from .planning import Planner
+from .planning import LEAST_RUNS, Planner
 from .task import Task
 
 # The plain draws of a single population.
 N_SINGLE = 2**14
+# The share of the runs at one extreme value from which the output is taken to be cut off.
+CLIPPED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -36,17 +41,46 @@ def conclude(
     planner: Planner, output: EmulatedOutput, records: list[Record], tolerance: float | None
 ) -> Prediction:
     task = planner.task
-    is_fitted = task.result is not None and task.population.size > 1
+    whom, farthest = "known inputs" if task.result is None else "one case", None
+    if task.result is not None and task.population.size > 1:
+        whom, farthest = "new cases", farthest_case(task.result.draws)
+    findings = _findings(planner, output, records, tolerance)
+    if clipped := _clipped(output):
+        warnings.warn(clipped, stacklevel=4)
+        findings.append(Finding(False, clipped))
     context = Context(
-        draws=task.result.draws if task.result is not None and is_fitted else None,
+        whom,
+        farthest,
         question=planner.question,
         runs=runs_table(records, task.setup),
         rounds=tuple(planner.rounds(records, output)),
-        findings=tuple(_findings(planner, output, records, tolerance)),
-        are_inputs_known=task.result is None,
+        findings=tuple(findings),
     )
+    if output.is_flat:
+        output = _only_among_runs(output)
     ensemble = _plain_draws(output, planner.rng("final"))
     return Prediction._of(ensemble, [task.target.name], _settings(task), context)
+
+
+def _clipped(output: EmulatedOutput) -> str:
+    """What to say if many runs share their least or greatest value; empty if not."""
+    values = output.runs.values[np.unique(output.runs.points, axis=0, return_index=True)[1]]
+    for end in (values.min(), values.max()):
+        if (n_equal := (values == end).sum()) >= max(LEAST_RUNS, CLIPPED_SHARE * len(values)):
+            return (
+                f"{n_equal} of {len(values)} runs gave exactly {end:g}, so the output seems to be "
+                "cut off there, which an emulator cannot follow. Let the simulator return a margin "
+                "that goes on varying, such as the level less the crest in place of the overflow."
+            )
+    return ""
+
+
+def _only_among_runs(output: EmulatedOutput) -> EmulatedOutput:
+    """An emulator of equal runs claims no error, but knows nothing of what lies beyond them."""
+    narrowed, good = copy.copy(output), output.reach.good
+    cure = "Those bounds are the runs' own, which all gave the same output."
+    narrowed.reach = replace(output.reach, low=good.min(axis=0), high=good.max(axis=0), cure=cure)
+    return narrowed
 
 
 def _plain_draws(output: EmulatedOutput, rng: np.random.Generator) -> Ensemble:

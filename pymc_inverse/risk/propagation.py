@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Seed, count, positive_number
 from ..campaign.running.enrolling import enrol
-from ..campaign.running.loop import spend, too_few_runs
+from ..campaign.running.loop import JobsUnderWay, spend, too_few_runs
 from ..campaign.running.rounding import Rounding
 from ..campaign.running.runner import Runner
 from ..campaign.running.spawning import refuse_while_importing_script
@@ -171,7 +171,8 @@ class Propagation:
             posterior sds of log P. With known inputs or one case there is no such sd, and it is
             the relative error of P itself. For a quantile, P is the chance of passing it.
         executor, n_workers, retries, progressbar
-            As in `Campaign.run`.
+            As in `Campaign.run`. With a queue that does not wait, this returns None until the last
+            job has ended.
         """
         store, planner = self._store, self._planner
         runner = Runner(self._setup, simulator, store, executor, n_workers)
@@ -196,8 +197,13 @@ class Propagation:
                 progress.console.print(
                     f"Reusing {reused} stored runs; they must be this simulator's."
                 )
-            with runner:
-                spend(runner, choose, planner.judged, budget, retries, progress)
+            try:
+                with runner:
+                    spend(runner, choose, planner.judged, budget, retries, progress)
+            except JobsUnderWay as under_way:
+                if progressbar:
+                    progress.console.print(f"{under_way} Run this again to go on.")
+                return None  # type: ignore[return-value]  # only with BatchQueue(wait=False)
         if waiting := sum(record.status == "pending" for record in store.records):
             warnings.warn(
                 f"{waiting} asked points are still pending. They count against the budget and "

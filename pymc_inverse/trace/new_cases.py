@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import ndtr
 
+from .._compat import groups_of
 from ..problem.box import draw_within
 from .draws import Draws, draws_of, evenly, has_population, with_shared
 
@@ -26,12 +27,14 @@ def new_cases(
     """The free inputs of `size` cases from each of the draws `which`: (len(which), size, inputs).
 
     `design` holds rows of `Covariates.design` that broadcast to the cases. Where it is NaN, or not
-    given, a case takes the covariates of an observed one at random. If the trace has no normal
-    population, so do its inputs. A caller that passes single rows, one after the other, should
-    first call `warn_if_pushed_out` on them all.
+    given, a case takes the covariates of an observed one at random. If the trace has neither a
+    normal population nor `NEW_CASES`, so do its inputs. A caller that passes single rows, one after
+    the other, should first call `warn_if_pushed_out` on them all.
     """
     problem, shape = draws.problem, (which.size, size)
     observed = rng.integers(len(problem.case_labels), size=shape)
+    if NEW_CASES in groups_of(draws.idata):
+        return _of_own_model(draws, which, size, rng)
     if not has_population(draws.idata, problem):
         return draws.inputs[which[:, None], observed]
     m, C = (values[which].repeat(size, axis=0) for values in (draws.m, draws.C))
@@ -48,6 +51,20 @@ def new_cases(
     x = draw_within(m, C, *problem.input_box, rng) if m.size else m
     shared = draws_of(draws.idata, problem, "shared")[which]
     return with_shared(x.reshape(*shape, m.shape[1]), shared)
+
+
+def _of_own_model(
+    draws: Draws, which: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """From the stored population nearest to each draw, within the bounds."""
+    group, (low, high) = groups_of(draws.idata)[NEW_CASES], draws.problem.input_box
+    positions, stored = group["position"].to_numpy(), group["X"].to_numpy()
+    nearest = np.searchsorted(positions, which).clip(max=positions.size - 1)
+    is_inside = ((stored >= low) & (stored <= high)).all(axis=-1)
+    inside_first = np.argsort(~is_inside, axis=1, kind="stable")
+    rank = rng.integers(is_inside.sum(axis=1).clip(1)[nearest, None], size=(which.size, size))
+    x = stored[nearest[:, None], inside_first[nearest[:, None], rank]].clip(low, high)
+    return with_shared(x, draws_of(draws.idata, draws.problem, "shared")[positions[nearest]])
 
 
 def warn_if_pushed_out(draws: Draws, design: np.ndarray) -> None:

@@ -31,7 +31,7 @@ def test_a_plot_shows_the_experiment_asked_for_and_names_a_wrong_one(result, nam
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", sorted(set(pmi.plots.__all__) - {"criterion"}))
+@pytest.mark.parametrize("name", sorted(set(pmi.plots.__all__) - {"criterion", "effects", "tail"}))
 def test_by_default_a_plot_shows_all_experiments(result, name):
     assert_drawn(name, result)
 

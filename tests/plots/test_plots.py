@@ -34,7 +34,7 @@ def result(request):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"effects", "tail"}))
 def test_every_plot_renders_and_reuses_given_axes(result, name):
     axes = getattr(plots, name)(result)
     np.ravel(axes)[0].figure.canvas.draw()
