@@ -149,10 +149,8 @@ def test_a_wide_table_is_compressed_unasked():
     result = pmi.calibrate(problem, simulator, budget=25, **OPTIONS)
     assert result.draws.sites.observed.shape[1] < 7 and result.runs.shape[1] == 3 + 40 + 5
     assert_same_posterior(result.idata, pmi.sample(problem, simulator, **OPTIONS))
-    assert (
-        result.predict(n_cases=5).draws.shape == (200, 5, 1, 40)
-        and "!!" not in repr(result).split("informed")[0]
-    )
+    assert result.predict(n_cases=5).draws.shape == (200, 5, 1, 40)
+    assert all(fine for fine, text in result.summary().findings if "prior" not in text)
 
 
 @pytest.mark.parametrize(
