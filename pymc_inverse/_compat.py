@@ -27,6 +27,10 @@ if ARVIZ_1:
 
 # `arviz.InferenceData` with ArviZ 0.x and `xarray.DataTree` with ArviZ 1.x.
 Trace: TypeAlias = Any
+# ArviZ 0.x has no `psense`, and PyMC 5 refuses to compute a group of densities that a trace has.
+TRACES_HOLD_DENSITIES = ARVIZ_1
+# The attribute of a group whose values are computed when they are first read.
+ON_DEMAND = "computed_on_demand"
 
 
 # Our random variables and simulators are Python by design, so PyTensor's notice is only noise.
@@ -216,4 +220,6 @@ def groups_of(trace: Trace) -> dict[str, xr.Dataset]:
 
 
 def write_trace(trace: Trace, path: Path) -> None:
-    xr.DataTree.from_dict(storable(groups_of(trace))).to_netcdf(path, engine="h5netcdf")
+    """Without the groups that are computed on demand: storing must be quick, and must not fail."""
+    groups = {name: one for name, one in groups_of(trace).items() if ON_DEMAND not in one.attrs}
+    xr.DataTree.from_dict(storable(groups)).to_netcdf(path, engine="h5netcdf")

@@ -7,6 +7,7 @@ from .diagnostics.fit import Fit
 from .likelihood.reach import warn_unreachable
 from .likelihood.study import UNSTATED, Emulator, Study
 from .problem import InverseProblem
+from .results.densities import with_densities
 from .sampling.progress import progress_bar
 from .sampling.run import Run
 from .sampling.settings import Settings
@@ -65,4 +66,4 @@ def sample(
     fit = Fit(study, idata)
     fit.convergence = convergence
     warn(fit, SAMPLE_WARNS, stacklevel=2)
-    return idata
+    return with_densities(fit.draws)

@@ -11,10 +11,15 @@ from .._compat import Trace
 from ..likelihood.study import Study
 from ..problem.runs import label_of, runs_frame
 from ..sampling.stopping import Convergence
-from ..trace.draws import Draws, draws_of, has_inputs
+from ..trace.draws import Draws, draws_of, has_inputs, own_parameters
+from ..trace.modes import Mode, modes_of
 from .accuracy import Accuracy, estimate_accuracy
 from .convergence import check_convergence
 from .residuals import Residuals
+from .sensitivity import prior_sensitivity
+
+# A mode with a smaller share has too few draws to judge the emulator by.
+LARGE_MODE = 0.05
 
 
 class Finding(NamedTuple):
@@ -49,6 +54,15 @@ class Fit:
         return Draws(self.study, self.idata)
 
     @cached_property
+    def modes(self) -> list[Mode]:
+        return modes_of(self.draws)
+
+    @property
+    def main_mode(self) -> Draws:
+        """For a check that reads means or correlations, which mean nothing across modes."""
+        return self.modes[0].draws
+
+    @cached_property
     def convergence(self) -> Convergence:
         return check_convergence(self.idata)
 
@@ -57,11 +71,28 @@ class Fit:
         """The emulator's estimated effect on the posterior; None without an emulator, or X."""
         if not self.study.emulators or not has_inputs(self.idata):
             return None
-        return estimate_accuracy(self.draws, self.convergence.ess_bulk)
+        # It is the worst of any mode's, since the gap between them would hide any error.
+        large = [mode.draws for mode in self.modes if mode.share >= LARGE_MODE]
+        judged = [draws for draws in large if has_inputs(draws.idata)] or [self.draws]
+        found = [estimate_accuracy(draws, self.convergence.ess_bulk) for draws in judged]
+        return max(found, key=lambda accuracy: accuracy.bound)
+
+    @cached_property
+    def prior_sensitivity(self) -> pd.DataFrame | None:
+        """What each parameter owes to the prior; None for your own model.
+
+        `shift` is how far the prior moves it, in posterior sds, and `share` is the prior's part of
+        its precision, both to first order. `swing` is about how far an end of its 90% interval
+        would move without the prior, and `swing_error` is its Monte Carlo error. With several
+        modes, the figures are those of the largest.
+        """
+        if own_parameters(self.idata):
+            return None
+        return prior_sensitivity(self.main_mode, self.convergence.ess_bulk * self.modes[0].share)
 
     @cached_property
     def residuals(self) -> Residuals:
-        return Residuals(self.draws)
+        return Residuals(self.main_mode)
 
     def findings(self, checks: Iterable[Check]) -> list[Finding]:
         found = []

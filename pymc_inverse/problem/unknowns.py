@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from .inverse_problem import InverseProblem
 from .prior import NoisePrior
@@ -30,6 +31,10 @@ class Prior(ABC):
     @abstractmethod
     def to_normal(self, values: np.ndarray) -> np.ndarray: ...
 
+    @abstractmethod
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Of each entry, on its working scale: for a log-normal, that of the logarithm."""
+
 
 @dataclass(frozen=True, eq=False)
 class Normal(Prior):
@@ -44,6 +49,9 @@ class Normal(Prior):
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return values / self.sd
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return stats.norm.logpdf(values, scale=self.sd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +73,9 @@ class LogNormal(Prior):
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return np.log(values / self.median) / self.log_sd
 
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return stats.norm.logpdf(np.log(values / self.median), scale=self.log_sd)
+
 
 @dataclass(frozen=True, eq=False)
 class WithinBounds(Prior):
@@ -82,6 +93,9 @@ class WithinBounds(Prior):
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return self.shared.to_normal(values)
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return self.shared.prior.logpdf(values)
 
     def slope(self, normal: np.ndarray) -> np.ndarray:
         """Of `from_normal`."""

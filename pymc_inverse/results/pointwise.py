@@ -15,6 +15,7 @@ from ..sampling.proposals.mixture import Mixture, draw, log_density
 from ..sampling.target import Target
 from ..sampling.target.candidates import summed_by_case
 from ..trace.draws import Draws, has_population
+from ..trace.modes import modes_of
 from ..trace.noise import has_other_observations
 from .targets import Targets
 
@@ -29,7 +30,7 @@ Weigh = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """log p(y_i | m, C, globals), (draws, cases), by importance sampling with marginal error."""
-    problem, targets = draws.problem, Targets(draws.study, draws)
+    problem = draws.problem
     if not has_population(draws.idata, problem):
         raise ValueError(
             "log_likelihood needs a normal population with the variables m and C; for your own "
@@ -41,6 +42,14 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
             "log-likelihood of the problem's, which suits held-out data but not az.loo.",
             stacklevel=3,
         )
+    out = np.empty((len(draws.m), len(problem.case_labels)))
+    for mode in modes_of(draws):  # particles that suit one would miss the others
+        out[mode.members.ravel()] = _within_mode(mode.draws, rng)
+    return out
+
+
+def _within_mode(draws: Draws, rng: np.random.Generator) -> np.ndarray:
+    problem, targets = draws.problem, Targets(draws.study, draws)
     target = targets(None)
     means, covs = target.population.cube.law_to_unit(draws.m, draws.C)
     if not target.q:
@@ -65,7 +74,7 @@ def pointwise_log_likelihood(draws: Draws, rng: np.random.Generator) -> np.ndarr
             f"The log-likelihood of case {problem.case_labels[effective.argmin()]} rests on about "
             f"{effective.min():.0f} effective particles, so it is noisy and biased low; do not "
             "trust small differences in elpd.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return out
 

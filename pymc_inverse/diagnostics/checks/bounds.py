@@ -16,7 +16,7 @@ def check(fit: Fit) -> list[Finding]:
 
 
 def _shared(fit: Fit) -> list[Finding]:
-    shared, draws = fit.problem.shared, draws_of(fit.idata, fit.problem, "shared")
+    shared, draws = fit.problem.shared, draws_of(fit.main_mode.idata, fit.problem, "shared")
     room = np.minimum(draws.mean(axis=0) - shared.low, shared.high - draws.mean(axis=0))
     # Against a wall the mean is at most 1.3 sds away, and for a uniform law 1.7.
     names = [
@@ -38,9 +38,11 @@ def _population(fit: Fit) -> list[Finding]:
         return [Finding(True, f"The bounds {verb} {outside:.1%} of N(m, C).")]
     sd = draws_of(fit.idata, problem, "sd")
     each = (ndtr((low - m) / sd) + ndtr((m - high) / sd)).mean(axis=0)
+    worst = each.argmax()
+    rescale = " use a log or logit scale," if problem.varying_scales[worst] == "linear" else ""
     text = (
         f"The fitted population puts {outside:.0%} of its mass outside the bounds, most of it for "
-        f"{problem.varying_names[each.argmax()]!r}, so m and sd describe only the part inside. "
-        "Widen the bounds, use a log or logit scale, or pass truncated=True."
+        f"{problem.varying_names[worst]!r}, so m and sd describe only the part inside. "
+        f"Widen the bounds,{rescale} or pass truncated=True."
     )
     return [Finding(False, text)]

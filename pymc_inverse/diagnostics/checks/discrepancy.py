@@ -15,9 +15,10 @@ LEVEL = 0.001
 def check(fit: Fit) -> list[Finding]:
     if fit.problem.discrepancy is None:
         return []
-    further, q = fit.draws.globals(), fit.problem.varying.size
-    weights = further["discrepancy_weights"].reshape(len(fit.draws.m), -1)
-    values = np.hstack([fit.draws.m, *(further[k] for k in ("shared", "effect") if k in further)])
+    draws = fit.main_mode
+    further, q = draws.globals(), fit.problem.varying.size
+    weights = further["discrepancy_weights"].reshape(len(draws.m), -1)
+    values = np.hstack([draws.m, *(further[k] for k in ("shared", "effect") if k in further)])
     names = np.delete(quantities(fit.problem), np.arange(q, 2 * q))
     design = np.column_stack([np.ones(len(weights)), weights])
     left = ((values - design @ np.linalg.lstsq(design, values)[0]) ** 2).sum(axis=0)

@@ -29,8 +29,9 @@ def _likely_cause(fit: Fit) -> str:
         ]
     if not named or len(named) == len(good):
         return ""
+    learns_transforms = all(emulator.transforms for emulator in fit.study.emulators)
+    logarithm = "" if learns_transforms else " or the logarithm of the output"
     return (
         f" These runs are unlike any observation: {listing(named, 3)}. If they failed, list such "
-        "values in pmi.Kriging(failure_codes=[...]); if not, narrower bounds or the logarithm of "
-        "the output may help."
+        f"values in pmi.Kriging(failure_codes=[...]); if not, narrower bounds{logarithm} may help."
     )

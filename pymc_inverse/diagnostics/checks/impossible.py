@@ -30,10 +30,11 @@ def check(fit: Fit) -> list[Finding]:
     example = study.natural(points[failed][0])
     texts = map(data_text, example, study.natural(points).std(axis=0))
     where = ", ".join(f"{k} = {v}" for k, v in zip(problem.point_names, texts, strict=True))
+    truncate = "" if problem.truncated else " and pass truncated=True"
     text += (
         f", as at {where}. Those inputs are taken as impossible, so m and sd describe only the "
         "rest. Make the simulator finite there; or, if they cannot occur, move the bounds to that "
-        "limit and pass truncated=True."
+        f"limit{truncate}."
     )
     return [Finding(False, text)]
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ...trace.draws import global_names
 from ..residuals import Residuals, Verdict
+from ..residuals.cures import discrepancy_cure
 from ..residuals.split import Split
 from ..residuals.wording import chance, emulator_caveat, listed
 
@@ -90,10 +92,13 @@ def _text(residuals: Residuals, split: Split, test: Scatter, p_value: float) -> 
         f"({chance(p_value)}), so sd may come out too {'large' if test.ratio > 1 else 'small'}. "
     )
     if not residuals.refit.noise_known:
-        text += "Widen the prior of noise_sd."
+        relative = "relative_noise" in global_names(residuals.stated)
+        text += f"Widen the prior of {'relative_noise' if relative else 'noise_sd'}."
     else:
         text += f"{'Raise' if test.ratio > 1 else 'Lower'} noise_sd, or pass a pmi.NoisePrior."
     if test.ratio < 1:
         return text
-    text += " If the noise is right, the simulator misses something; try discrepancy=True."
+    cure = discrepancy_cure(residuals.stated)
+    text += " If the noise is right, the simulator misses something"
+    text += f"; {cure}." if cure else "."
     return text + emulator_caveat(_mean(residuals.emulator_share, split, test), test.ratio**2 - 1)

@@ -7,7 +7,7 @@ from ..fit import Finding, Fit
 
 
 def check(fit: Fit) -> list[Finding]:
-    idata, problem = fit.idata, fit.problem
+    idata, problem = fit.main_mode.idata, fit.problem
     if problem.noise_prior is None or not problem.varying.size or own_parameters(idata):
         return []
     log_noise = np.log(draws_of(idata, problem, "noise_sd"))
@@ -20,8 +20,12 @@ def check(fit: Fit) -> list[Finding]:
     names = np.array(problem.output_names)[trade_off | unlearned].tolist()
     if not names:
         return []
+    repeated = len(problem.case_labels) < len(problem.observed)
+    more = (
+        "Measure each case more often" if repeated else "Repeat measurements on each case (groups=)"
+    )
     text = (
         f"The data cannot tell the noise of {names} apart from the inputs' spread C, so the priors "
-        "decide the split. Repeat measurements on each case (groups=), or state noise_sd."
+        f"decide the split. {more}, or state noise_sd."
     )
     return [Finding(False, text)]

@@ -3,6 +3,7 @@
 from ...problem import InverseProblem
 from ..digits import data_text
 from ..residuals import Residuals, Verdict
+from ..residuals.cures import uses
 from ..residuals.screening import Outlier
 from ..residuals.wording import emulator_caveat, listed
 
@@ -23,7 +24,7 @@ def judge(residuals: Residuals) -> Verdict | None:
         f"{listed(names)} {verb} far from what the other data predict, and can distort m and sd. "
         f"Check {them} for mistakes; correct {them}, or set {them} to NaN and compare the fits."
     )
-    if worst.entry is not None:
+    if worst.entry is not None and not uses(residuals.stated, "noise_df"):
         text += " With noise_df=4, such values do little harm."
     text += emulator_caveat(worst.emulator_share, 1)
     return Verdict(min(outlier.p_value for outlier in found), False, text)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ...problem import InverseProblem
 from ..residuals import Residuals, Verdict
 from ..residuals.axes import Axis, axes_of, waves
+from ..residuals.cures import discrepancy_cure, is_covariate
 from ..residuals.split import M_WEIGHT, NOISE_WEIGHT
 from ..residuals.wording import chance, emulator_caveat, listed
 
@@ -38,6 +40,7 @@ class Curve(NamedTuple):
     information: np.ndarray  # (terms, terms): the covariance of basis' residual
     overlap: np.ndarray  # (terms, q): its covariance with the score of m
     population: np.ndarray  # (terms,): the part of its variance that is due to C
+    inputs: tuple[str, ...] = ()  # those that follow it; none for an output's residuals
 
     @property
     def residual(self) -> np.ndarray:
@@ -97,7 +100,7 @@ def _inputs(residuals: Residuals) -> dict[int, list[str]]:
     inputs = {}
     for k in np.flatnonzero(alike.diagonal()):
         if not covered[k]:
-            inputs[int(k)] = [repr(names[h]) for h in np.flatnonzero(alike[k])]
+            inputs[int(k)] = [names[h] for h in np.flatnonzero(alike[k])]
             covered |= alike[k]
     return inputs
 
@@ -145,7 +148,7 @@ def _of_inputs(residuals: Residuals, axis: Axis, inputs: dict[int, list[str]]) -
         direction = np.linalg.inv(split.parameters.root)[:, k]
         overlap = split.information[cases] @ direction
         yield Curve(
-            f"The input {' or '.join(names)} follows",
+            f"The input {' or '.join(map(repr, names))} follows",
             places,
             split.score[cases] @ direction,
             bias[cases] @ direction,
@@ -153,6 +156,7 @@ def _of_inputs(residuals: Residuals, axis: Axis, inputs: dict[int, list[str]]) -
             (basis.T * (overlap @ direction)) @ basis,
             basis.T @ overlap,
             (overlap**2).sum(axis=1) @ basis**2,
+            tuple(names),
         )
 
 
@@ -219,18 +223,25 @@ def _text(residuals: Residuals, pattern: Pattern, p_value: float) -> str:
     high, low = (
         axis.place(residuals.problem, curve.places[k]) for k in (smooth.argmax(), smooth.argmin())
     )
+    return (
+        f"{curve.subject} {axis}, highest near {high} and lowest near {low} ({chance(p_value)}). "
+        "The fit takes this for random variation, which distorts m and sd. "
+        + _cure(residuals.stated, axis, curve)
+    )
+
+
+def _cure(problem: InverseProblem, axis: Axis, curve: Curve) -> str:
     if axis.name is None:
-        cure = (
+        return (
             "Unless you sorted the rows, look for a drift or for batches, and pass the cause in "
             "covariates=."
         )
-    elif curve.subject.startswith("The input"):
-        cure = f"Pass {axis.name!r} in covariates=, or pass discrepancy=True."
-    elif residuals.stated.discrepancy is None:
-        cure = "Add the missing effect to the simulator, or pass discrepancy=True."
-    else:
-        cure = "Give the pmi.Discrepancy a shorter length, or a larger sd."
-    return (
-        f"{curve.subject} {axis}, highest near {high} and lowest near {low} ({chance(p_value)}). "
-        f"The fit takes this for random variation, which distorts m and sd. {cure}"
-    )
+    otherwise = discrepancy_cure(problem, axis.name)
+    if not curve.inputs:
+        return f"Add the missing effect to the simulator, or {otherwise}."
+    if is_covariate(problem, axis.name, curve.inputs):
+        return (
+            "Its effect as a covariate is a straight line; add a column for a curve, such as its "
+            f"square, or {otherwise}."
+        )
+    return f"Pass {axis.name!r} in covariates=, or {otherwise}."

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import special
 
+from ...problem import InverseProblem
 from ..residuals import Residuals, Verdict
 from ..residuals.axes import axes_of, positions, waves
+from ..residuals.cures import uses
 from ..residuals.wording import chance, emulator_caveat
 
 LEVEL = 0.01
@@ -45,11 +47,18 @@ def judge(residuals: Residuals) -> Verdict | None:
     text = (
         f"The spread of the residuals of {name!r} follows {axis}: it is {ratio:.1f} times as wide "
         f"near {axis.place(problem, ends[0])} as near {axis.place(problem, ends[1])} "
-        f"({chance(p_value)}). Pass relative_noise= if it grows with the output, or else state "
-        "noise_sd row by row."
+        f"({chance(p_value)}). {_cure(residuals.stated)}"
     )
     text += emulator_caveat(share, 1 - ratio**-2)
     return Verdict(p_value, False, text)
+
+
+def _cure(problem: InverseProblem) -> str:
+    by_row = np.ptp(problem.noise_sd, axis=0).any()
+    otherwise = "correct those rows' noise_sd" if by_row else "state noise_sd row by row"
+    if uses(problem, "relative_noise"):
+        return f"Change the balance of relative_noise and noise_sd, or else {otherwise}."
+    return f"Pass relative_noise= if it grows with the output, or else {otherwise}."
 
 
 def _chance(excess: np.ndarray, wave: np.ndarray, case: np.ndarray) -> float:
