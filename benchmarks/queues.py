@@ -180,16 +180,16 @@ def swmm(budget):
     return {label: distance(own, local) for label, own in draws.items()}
 
 
-TRIALS = {kills: (30,), mishaps: (20,), busy: (96, 15, 45), swmm: (30,)}
+TRIALS = {kills: [(30,), (150,)], mishaps: [(20,)], busy: [(96, 15, 45)], swmm: [(30,)]}
 
 
 def main(names):
     if absent := missing():
         print(f"{absent} not found; apt-get install slurmctld slurmd slurm-client munge")
         return
-    for trial, job in TRIALS.items():
+    for trial, jobs in TRIALS.items():
         if not names or trial.__name__ in names:
-            for _, found in run_jobs(f"queue_{trial.__name__}", trial, [job]):
+            for _, found in run_jobs(f"queue_{trial.__name__}", trial, jobs):
                 print_table([trial.__name__, "found"], found.items())
 
 

@@ -81,7 +81,7 @@ def _configuration(folder):
     }
     lines = [f"{key}={value}" for key, value in settings.items()]
     lines.append("PartitionName=normal Nodes=ALL PriorityTier=1 Default=YES")
-    lines.append("PartitionName=urgent Nodes=ALL PriorityTier=2")
+    lines.append("PartitionName=urgent Nodes=ALL PriorityTier=2 MaxTime=2-00:00:00")
     return "\n".join(lines) + "\n"
 
 

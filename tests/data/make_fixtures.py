@@ -13,7 +13,9 @@ import json
 import pickle
 import pkgutil
 import re
+import shutil
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +70,35 @@ def write_campaign(folder):
     campaign.withdraw(1, reason="old mesh")
     for lock in folder.rglob("writer.lock"):
         lock.unlink()
+
+
+def spring_problem():
+    return pmi.InverseProblem({"y": [3.9, 4.3, 4.1, 3.6]}, noise_sd=0.1, bounds={"a": (1, 3)})
+
+
+def write_format_3(folder):
+    """Further outputs, and jobs on a real Slurm: finished, killed, cancelled and under way."""
+    from benchmarks.slurm import local_slurm, until
+
+    def simulator(x, d):
+        held = b"x" * 2**29 if x[0] > 2.6 else b""
+        time.sleep(60 if held else 0)
+        return {"y": x[0] ** 2, "stress": 10 * x[0], "strain": np.inf}
+
+    def advance(budget, **options):
+        queue = pmi.BatchQueue(wait=False, memory="300MB", **options)
+        campaign.run(simulator, budget=budget, executor=queue, n_workers=5, progressbar=False)
+        return queue
+
+    campaign = pmi.Campaign(spring_problem(), folder, criterion=None, random_seed=0)
+    with local_slurm() as slurm:
+        advance(5)
+        until(lambda: not slurm.alive())
+        advance(6, options=["--hold"]).cancel(folder)
+        advance(6, options=["--hold"])
+    campaign.withdraw(0, reason="old mesh")
+    shutil.rmtree(folder / "jobs")
+    (folder / "writer.lock").unlink()
 
 
 def surface(points):
@@ -192,6 +223,7 @@ if __name__ == "__main__":
         "names": (write_names, HERE / f"names_{release}.txt"),
         "kriging": (write_kriging, HERE / f"kriging_{release}"),
         "campaign": (write_campaign, HERE / f"campaign_{release}"),
+        "format_3": (write_format_3, HERE / "campaign_format_3"),
     }
     for write, target in map(jobs.__getitem__, sys.argv[1:]):
         if not target.exists():

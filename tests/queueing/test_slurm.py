@@ -2,14 +2,18 @@
 
 import multiprocessing
 import os
+import re
 import shutil
 import signal
 import sys
 import threading
 import time
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_inverse as pmi
 from benchmarks.queues import survive_kills
@@ -75,8 +79,11 @@ def test_a_function_runs_without_pymc_and_reports_once_under_a_launcher(slurm, t
 
 
 def test_time_in_the_queue_is_neither_timed_nor_timed_out(slurm, tmp_path):
-    study = Study(tmp_path, timeout=4)
-    runs = study.run(options=["--begin=now+6"]).runs
+    study, start = Study(tmp_path, timeout=4), time.monotonic()
+    counted = mock.patch.object(Scheduler, "states", autospec=True, side_effect=Scheduler.states)
+    with counted as queries:
+        runs = study.run(options=["--begin=now+6"], poll=3).runs
+    assert 1 <= queries.call_count <= 1 + (time.monotonic() - start) / 3
     study.assert_whole()
     assert runs["seconds"].between(0, 4).all()
     np.testing.assert_allclose(runs["stress"], 10 * runs["a"])
@@ -115,6 +122,27 @@ def test_a_wrong_request_stops_with_the_cause_and_costs_nothing(slurm, tmp_path,
     study.assert_whole()
 
 
+def test_a_job_that_can_never_start_is_pointed_out(slurm, tmp_path, caplog):
+    study, options = Study(tmp_path), {"partition": "urgent", "time": "3-00:00:00", "wait": False}
+    study.run(**options)
+    until(lambda: set(study.jobs["state"]) == {"blocked"})
+    study.run(**options)
+    assert caplog.text.count("more than its partition or account allows") == 1
+    assert len(study.queue.cancel(study.directory)) == 4
+
+
+def test_a_propagation_goes_through_the_queue_from_cron(slurm, tmp_path):
+    study = Study(tmp_path)
+    arguments = {"a": stats.norm(2, 0.1)}, study.simulator
+    options = {"output": "y", "above": 2.3**2, "budget": 7, "random_seed": 0, "progressbar": False}
+    options |= {"executor": pmi.BatchQueue(wait=False), "directory": study.directory}
+    while (answer := pmi.propagate(*arguments, **options)) is None:
+        until(lambda: not slurm.alive())
+    assert len(study.starts) == len(answer.runs) == 7
+    _, low, high = answer.exceedance(2.3**2)
+    assert 0.8 * low < stats.norm.sf(3) < 1.25 * high < 0.003
+
+
 def test_calls_from_cron_finish_a_steered_campaign_with_a_coarse_model(slurm, tmp_path):
     study, queue = Study(tmp_path), pmi.BatchQueue(wait=False)
     options = {"executor": queue, "n_workers": 3, "directory": study.directory, **QUICK}
@@ -125,6 +153,21 @@ def test_calls_from_cron_finish_a_steered_campaign_with_a_coarse_model(slurm, tm
         until(lambda: not slurm.alive())
     study.assert_whole(7)
     assert calls == 5 and {"adaptive", "verification"} <= set(study.campaign.runs["origin"])
+
+
+def test_the_manuals_examples_run(slurm, tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs/simulators.md").read_text()
+    program, rest = page.split("## Several runs at once")
+    section = rest.split("## On a batch queue")[1].split("## Ask and tell")[0]
+    (tmp_path / "module").symlink_to(shutil.which("true"))
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for source in re.findall(r"```python\n(.*?)```", program + section, re.DOTALL):
+        exec(source, names)
+    assert "The jobs of 4 runs are under way" in capsys.readouterr().err
+    assert names["queue"].jobs("cluster")["state"][:8].tolist() == ["finished"] * 8
+    until(lambda: not slurm.alive())
 
 
 def test_calls_from_cron_stop_if_no_run_works(slurm, tmp_path):

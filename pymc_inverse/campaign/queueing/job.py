@@ -8,6 +8,7 @@ from ..storing.record import Record
 
 class State(StrEnum):
     QUEUED = "queued"
+    BLOCKED = "blocked"  # queued, but it cannot start without someone's help
     RUNNING = "running"
     FINISHED = "finished"  # the simulator came to its own end, well or badly
     WALL_TIME = "out of time"
@@ -21,7 +22,7 @@ class State(StrEnum):
     RECALLED = "cancelled"  # by the campaign itself
 
 
-ALIVE = (State.QUEUED, State.RUNNING)
+ALIVE = (State.QUEUED, State.BLOCKED, State.RUNNING)
 # How a job can be lost through no fault of its run, which is then submitted again at no cost.
 MISHAPS = {
     State.PREEMPTED: "was pre-empted",

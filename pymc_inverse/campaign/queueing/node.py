@@ -18,8 +18,8 @@ RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 
 def main(folder: Path) -> None:
     with (folder / CALL).open("rb") as file:
-        working_directory, search_path = pickle.load(file)
-        sys.path += [entry for entry in search_path if entry not in sys.path]
+        working_directory, first, last = pickle.load(file)
+        sys.path[:] = [*first, *sys.path, *last]
         os.chdir(working_directory)
         simulator, x, d = pickle.load(file)
     import cloudpickle

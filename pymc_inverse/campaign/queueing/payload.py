@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import sys
+import sysconfig
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -60,7 +61,7 @@ class FunctionPayload:
                 f"simulator={self.simulator!r} cannot be sent to a node ({error}). Let it open "
                 "its files and connections itself, or use a CommandSimulator."
             ) from error
-        surroundings = os.getcwd(), [os.path.abspath(entry) for entry in sys.path]
+        surroundings = os.getcwd(), *_search_path()
         folder.mkdir(parents=True)
         (folder / node.CALL).write_bytes(pickle.dumps(surroundings) + call)
         script = shutil.copyfile(node.__file__, folder / "call_simulator.py")
@@ -84,11 +85,17 @@ class FunctionPayload:
         return replace(outcome, message=result.get("error") or outcome.message)
 
 
+def _search_path() -> tuple[list[str], list[str]]:
+    """The entries of `sys.path` before Python's own library, such as the script's, and the rest."""
+    entries = [os.path.abspath(entry) for entry in sys.path]
+    library = sysconfig.get_path("stdlib")
+    split = entries.index(library) if library in entries else 0
+    return entries[:split], entries[split:]
+
+
 def payload_of(simulator: Simulator, python: str) -> ProgramPayload | FunctionPayload:
     # A subclass with a call of its own does more than run the program.
-    if isinstance(simulator, CommandSimulator) and type(simulator).__call__ is _PLAIN_CALL:
+    is_plain = type(simulator).__call__ is CommandSimulator.__call__
+    if isinstance(simulator, CommandSimulator) and is_plain:
         return ProgramPayload(simulator)
     return FunctionPayload(simulator, python)
-
-
-_PLAIN_CALL = CommandSimulator.__call__

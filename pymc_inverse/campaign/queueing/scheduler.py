@@ -39,6 +39,10 @@ SLURM_ENDS = {
     "BF": State.NODE_LOST,
     "DL": State.CANCELLED,
 }
+# Its reasons for which a job would wait for ever. By default, Slurm accepts such a job.
+SLURM_BLOCKS = re.compile(
+    r"Partition(TimeLimit|NodeLimit|Config)|(Assoc|QOS)Max(Wall|CpuPerJob)|JobHeld"
+)
 # What schedulers write in a job's log or status when they kill it. The first match counts.
 NOTICES = {
     State.WALL_TIME: r"DUE TO TIME LIMIT|walltime \d+ exceeded|resource walltime|TERM_RUNLIMIT",
@@ -166,11 +170,13 @@ class Scheduler:
 
     def _slurm_states(self, names: list[str]) -> dict[str, State]:
         command = [*self._executor.get_status_command([]), "--all", f"--name={','.join(names)}"]
-        codes = dict(re.findall(r"^(\d+) +([A-Z]+)", _answer(command), re.MULTILINE))
+        rows = re.findall(r"^(\d+) +([A-Z]+)(.*)", _answer(command), re.MULTILINE)
         # PSI/J stops at a reason that it does not know, or that has spaces.
-        table = ["header", *(f"{key} {code} NonZeroExitCode" for key, code in codes.items())]
+        table = ["header", *(f"{key} {code} NonZeroExitCode" for key, code, _ in rows)]
         statuses = self._executor.parse_status_output(0, "\n".join(table))
-        return {key: SLURM_ENDS.get(code) or _state(statuses[key]) for key, code in codes.items()}
+        states = {key: SLURM_ENDS.get(code) or _state(statuses[key]) for key, code, _ in rows}
+        blocked = [key for key, code, why in rows if code == "PD" and SLURM_BLOCKS.search(why)]
+        return states | dict.fromkeys(blocked, State.BLOCKED)
 
     def _psij_job(self, request: Request) -> Any:
         import psij

@@ -118,6 +118,15 @@ class Tracker:
         except (Silent, Refused) as error:
             self._note_silence(error)
         else:
+            blocked = [key for key, state in states.items() if state == State.BLOCKED]
+            if blocked and State.BLOCKED not in self._heard.values():
+                logger.warning(
+                    "Job %s is held, or asks for more than its partition or account allows, and "
+                    "will not start; squeue shows why. To ask for less, stop this script, call "
+                    "queue.cancel(%r), and run again.",
+                    blocked[0],
+                    str(self._directory),
+                )
             self._heard = {job.name: states.get(job.id) for job in jobs if job.id is not None}
             self._is_silent = False
         self._asked = time.monotonic()
@@ -223,7 +232,7 @@ class Tracker:
             limit = "wall time" + (f" of {timedelta(seconds=job.time)}" if job.time else "")
             cure = "a longer time="
         else:
-            limit = "memory limit" + (f" of {job.memory / BYTES['G']:.3g} GB" if job.memory else "")
+            limit = "memory limit" + (f" of {job.memory / BYTES['M']:.0f} MB" if job.memory else "")
             cure = "a larger memory="
         message = (
             f"Job {job.id} was killed at its {limit}. That says nothing about the simulator at "
