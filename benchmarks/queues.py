@@ -156,7 +156,12 @@ def busy(budget, shortest, longest):
         runs = _calibrate(folder, (shortest, longest), budget, pmi.BatchQueue(), SLOTS).runs
         starts, ends = _logged(folder, "start"), _logged(folder, "end")
     share = (sum(ends) - sum(starts)) / (SLOTS * (max(ends) - min(starts)))
-    return {"busy": share, "steered": int((runs["origin"] == "adaptive").sum())}
+    gaps = np.sort(starts)[SLOTS:] - np.sort(ends)[:-SLOTS]
+    return {
+        "busy": share,
+        "median seconds from an end to the next start": float(np.median(gaps)),
+        "steered": int((runs["origin"] == "adaptive").sum()),
+    }
 
 
 def swmm(budget):
@@ -180,7 +185,7 @@ def swmm(budget):
     return {label: distance(own, local) for label, own in draws.items()}
 
 
-TRIALS = {kills: [(30,), (150,)], mishaps: [(20,)], busy: [(96, 15, 45)], swmm: [(30,)]}
+TRIALS = {kills: [(30,), (150,)], mishaps: [(20,)], busy: [(72, 60, 140)], swmm: [(30,)]}
 
 
 def main(names):
