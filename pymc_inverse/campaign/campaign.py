@@ -292,21 +292,7 @@ class Campaign:
                 self._guide(progress, settings.cores, executor, n_workers)
                 self._planner = _on_cores(self._planner, settings.cores)
                 with runner:
-                    limit = budget - n_verification
-                    options: dict[str, Any] = {
-                        "budget": limit,
-                        "roundings": runner.roundings,
-                        "tolerance": tolerance,
-                    }
-                    chooser = partial(
-                        choose, self._store, self._planner, self._n_initial, **options
-                    )
-                    spend(runner, chooser, self._planner.judged, limit, retries, progress)
-                    records = self._store.records
-                    wanted = n_verification - sum(r.origin == "verification" for r in records)
-                    limit = min(budget, spent(records) + wanted)
-                    chooser = partial(chooser, verify=True)
-                    spend(runner, chooser, self._planner.judged, limit, retries, progress)
+                    self._spend(runner, budget, n_verification, tolerance, retries, progress)
             except JobsUnderWay as under_way:
                 if progressbar:
                     progress.console.print(f"{under_way} Run this again to go on.")
@@ -330,6 +316,29 @@ class Campaign:
         with self._store.writing(), progress_bar(progressbar) as progress:
             self._guide(progress, settings.cores)
             return self._result(settings, progress)
+
+    def _spend(
+        self,
+        runner: Runner,
+        budget: int,
+        n_verification: int,
+        tolerance: float | None,
+        retries: int,
+        progress: Progress,
+    ) -> None:
+        """Make the steered runs, and then those that verify the emulator."""
+        limit = budget - n_verification
+        options: dict[str, Any] = {
+            "budget": limit,
+            "roundings": runner.roundings,
+            "tolerance": tolerance,
+        }
+        chooser = partial(choose, self._store, self._planner, self._n_initial, **options)
+        spend(runner, chooser, self._planner.judged, limit, retries, progress)
+        records = self._store.records
+        wanted = n_verification - sum(r.origin == "verification" for r in records)
+        limit = min(budget, spent(records) + wanted)
+        spend(runner, partial(chooser, verify=True), self._planner.judged, limit, retries, progress)
 
     def _settings(self, sample_kwargs: Mapping[str, Any] | None) -> Settings:
         settings = Settings.of(sample_kwargs)

@@ -19,6 +19,7 @@ import pymc_inverse as pmi
 from benchmarks.queues import survive_kills
 from benchmarks.slurm import SLOTS, until
 from pymc_inverse.campaign.queueing.scheduler import Scheduler
+from tests.data.make_fixtures import GRIDS, decay_problem
 from tests.queueing.study import PROBLEM, Study
 from tests.support import QUICK, SHORT_CHAINS
 
@@ -76,6 +77,20 @@ def test_a_function_runs_without_pymc_and_reports_once_under_a_launcher(slurm, t
     np.testing.assert_allclose(good["y"], good["a"] ** 2)
     assert good[["pymc", "tasks", "rank"]].drop_duplicates().to_numpy().tolist() == [[0, 2, 0]]
     assert set(runs.drop(good.index)["message"]) == {"RuntimeError: no convergence"}
+
+
+def test_experiments_with_curves_go_to_their_own_simulators(slurm, tmp_path):
+    simulators = {
+        label: lambda x, d, at=grid: {"y": x[0] * np.exp(-x[1] * at), "end": at[-1]}
+        for label, grid in GRIDS.items()
+    }
+    options = {"criterion": None, "executor": pmi.BatchQueue(poll=0.5), "n_workers": SLOTS, **QUICK}
+    runs = pmi.calibrate(decay_problem(), simulators, budget=8, directory=tmp_path, **options).runs
+    assert runs["experiment"].value_counts().tolist() == [4, 4]
+    for run in runs.itertuples():
+        grid = GRIDS[run.experiment]
+        np.testing.assert_allclose(run.y, run.size * np.exp(-run.rate * grid))
+        assert run.end == grid[-1]
 
 
 def test_time_in_the_queue_is_neither_timed_nor_timed_out(slurm, tmp_path):
@@ -139,8 +154,8 @@ def test_a_propagation_goes_through_the_queue_from_cron(slurm, tmp_path):
     while (answer := pmi.propagate(*arguments, **options)) is None:
         until(lambda: not slurm.alive())
     assert len(study.starts) == len(answer.runs) == 7
-    _, low, high = answer.exceedance(2.3**2)
-    assert 0.8 * low < stats.norm.sf(3) < 1.25 * high < 0.003
+    chance = answer.exceedance(2.3**2)["probability"].item()
+    assert chance == pytest.approx(stats.norm.sf(3), rel=0.1)
 
 
 def test_calls_from_cron_finish_a_steered_campaign_with_a_coarse_model(slurm, tmp_path):

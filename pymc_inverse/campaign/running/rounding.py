@@ -53,7 +53,7 @@ class Rounding:
             warnings.warn(
                 "The simulator's formats leave no new point to run, so the budget was not spent. "
                 "Write more digits.",
-                stacklevel=5,
+                stacklevel=6,
             )
             return None
         return replace(record, point=point)

@@ -202,13 +202,13 @@ class Runner:
             records.append(self._save(record, self._checked(record, outcome)))
             self._warn_of_doubt(record, outcome.doubt)
             if outcome.killed:
-                warnings.warn(f"Run {record.id}: {outcome.message}", stacklevel=6)
+                warnings.warn(f"Run {record.id}: {outcome.message}", stacklevel=7)
         return records
 
     def _warn_of_doubt(self, record: Record, doubt: str) -> None:
         if doubt and record.experiment not in self._doubted:
             self._doubted.add(record.experiment)
-            warnings.warn(f"Run {record.id}: {doubt}", stacklevel=5)
+            warnings.warn(f"Run {record.id}: {doubt}", stacklevel=6)
 
     def _due(self) -> list[Ended]:
         while True:
