@@ -3,6 +3,7 @@
 The answer itself averages over the populations, and takes the emulator at its mean: ignorance of
 the simulator is not scatter between cases. That ignorance widens the interval instead. So does any
 case whose output is unknown, which counts against the event at one end and for it at the other.
+A few wide populations can carry the average beyond the interval, which is then stretched to it.
 """
 
 from typing import NamedTuple
@@ -63,18 +64,15 @@ def probability(sample: Sample, threshold: float, prob: float) -> Estimate:
     found, tail = chances(sample, threshold), (1 - prob) / 2
     if not (best := found.best[~np.isnan(found.best)]).size:
         return _nothing_known(sample, (0.0, 1.0))
+    value, in_tail = float(best.mean()), sample.best > threshold
     if sample.halves is not None:
-        noisy = (_world_weights(sample) * (sample.best > threshold)[:, None]).sum(axis=-1)
-        floor = _spanning((best[0], best[0]), _ends(noisy, noisy, tail))
-    else:
-        floor = _ends(best, best, tail)
+        best = (_world_weights(sample) * in_tail[:, None]).sum(axis=-1).clip(max=1)
+    floor = _spanning((value, value), _ends(best, best, tail))
     low, high = _spanning(floor, _ends(found.least, found.most, tail))
-    in_tail = sample.best > threshold
     if not (is_resolved := _is_resolved(sample, in_tail)):
         # The exact Poisson bound for a tail that no draw fell in, on top of those that did.
         assert sample.n_atoms is not None
         high = min(high - np.log(max(tail, LEAST_CHANCE)) / sample.n_atoms, 1)
-    value = float(best.mean())
     facts = _unknown_shares(sample), is_resolved, _distance(sample, in_tail)
     return Estimate(value, (low, max(high, LEAST_CHANCE)), floor, value, *facts)
 
@@ -89,7 +87,8 @@ def quantile(sample: Sample, chance: float, prob: float | None) -> Estimate:
     is_resolved = _is_resolved(sample, in_tail)
     interval = floor = (np.nan, np.nan)
     if prob is not None:
-        floor, (low, high) = _quantile_intervals(sample, chance, (1 - prob) / 2)
+        intervals = _quantile_intervals(sample, chance, (1 - prob) / 2)
+        floor, (low, high) = (_spanning((value, value), each) for each in intervals)
         interval = low, high if is_resolved else np.inf
     facts = _unknown_shares(sample), is_resolved, _distance(sample, in_tail)
     return Estimate(value, interval, floor, chance or None, *facts)

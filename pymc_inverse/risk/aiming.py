@@ -113,8 +113,13 @@ class Round:
         found = chances(known, tail.threshold)
         floor = NEGLIGIBLE * max(found.best.mean(), found.drawn.mean(), RAREST)
         best, drawn = np.log(found.best + floor), np.log(found.drawn + floor)
+        # Each case that changes sides moves the sum by its whole weight. That is Monte Carlo error,
+        # which no run would remove.
+        has_changed = (known.drawn > tail.threshold) != (known.best > tail.threshold)[:, None]
+        noise = np.vecdot(has_changed, known.weight[:, None] ** 2)
+        squares = (drawn - best) ** 2 - noise / np.exp(2 * np.maximum(best, drawn))
         spread = max(best.std(), LEAST_SPREAD) if len(best) > 1 else 1.0
-        return float(CAUTION * np.sqrt(np.mean((drawn - best) ** 2)) / spread)
+        return float(CAUTION * np.sqrt(max(squares.mean(), 0)) / spread)
 
     def _is_witnessed(self, tail: Tail) -> bool:
         sample, output = self.pool.sample, self.output

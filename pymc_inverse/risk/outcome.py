@@ -17,14 +17,17 @@ from ..propagation.samples import plain_cases
 from ..results.prediction import DEFAULT_CASES, N_POPULATIONS, Prediction
 from ..results.risk_summary import Context
 from ..trace.draws import evenly
+from .aiming import Round
 from .emulation import EmulatedOutput
-from .planning import LEAST_RUNS, Planner
+from .planning import LEAST_RUNS, N_AGREEING, Planner
 from .task import Task
 
 # The plain draws of a single population.
 N_SINGLE = 2**14
 # The share of the runs at one extreme value from which the output is taken to be cut off.
 CLIPPED_SHARE = 0.2
+# The share of a tail from which an extrapolated discrepancy is pointed out.
+NOTABLE_UNOBSERVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -122,8 +125,8 @@ def _findings(
             findings.append(Finding(True, f"The runs met tolerance={tolerance:g}."))
         else:
             text = (
-                f"The runs ended before they met tolerance={tolerance:g}, with the error at "
-                f"{round.error:.2g}; raise the budget."
+                f"The runs ended before {N_AGREEING} fits in a row met tolerance={tolerance:g}. "
+                f"The last has an error of {round.error:.2g}; raise the budget."
             )
             findings.append(Finding(False, text))
     if not round.is_witnessed:
@@ -137,7 +140,24 @@ def _findings(
             "simulator alone. One is added only to a measured output, named as output=."
         )
         findings.append(Finding(False, text))
+    if planner.has_discrepancy and (share := _share_unobserved(task, round)) > NOTABLE_UNOBSERVED:
+        text = (
+            f"{share:.0%} of the cases in question have conditions beyond the observed ones. "
+            "The discrepancy is extrapolated there, which the interval does not allow for."
+        )
+        findings.append(Finding(False, text))
     if not task.result.convergence.converged:
         text = "The calibration's chains had not converged; see its own summary."
         findings.append(Finding(False, text))
     return findings
+
+
+def _share_unobserved(task: Task, round: Round) -> float:
+    """The share of the tails in question whose conditions lie outside the observed range."""
+    assert task.result is not None
+    sample, observed = round.pool.sample, task.result.problem.conditions
+    d = task.points(round.pool.cases)[..., len(task.inputs) :]
+    is_outside = ((d < observed.min(axis=0)) | (d > observed.max(axis=0))).any(axis=-1)
+    in_tails = np.any([tail.sign * sample.best > tail.threshold for tail in round.tails], axis=0)
+    weight = sample.weight * in_tails
+    return float((weight * is_outside).sum() / weight.sum()) if weight.any() else 0.0

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..campaign.storing.record import Record, points_of, rounds_of, runs_table
 from ..design.lhd import unit_lhd
@@ -21,6 +22,8 @@ LEAST_RUNS = 3
 # The first design spans this many sds to either side. Further out, a run often makes no physical
 # sense, and only the tail in question is worth the risk.
 FIRST_SCORES = 2.7
+# For a whole distribution, it follows the inputs' own laws, widened by this factor.
+WHOLE_SD = 1.2
 # The fits in a row that must meet the tolerance.
 N_AGREEING = 3
 # One round in so many may probe a region where runs failed.
@@ -112,7 +115,8 @@ class Planner:
         if n_initial is None:
             width = int((self.task.setup.lower < self.task.setup.upper).sum())
             n_initial = min(2 * width + 3, width + 6)
-            n_initial = n_initial if budget is None else min(n_initial, budget // 2)
+            if budget is not None:
+                n_initial = budget // 2 if self._is_whole else min(n_initial, budget // 2)
         size = max(n_initial, LEAST_RUNS) - len(self.runs(records).values)
         return self._spread(size, self.rng("first")).tolist() if size > 0 else []
 
@@ -143,4 +147,9 @@ class Planner:
         task = self.task
         unit = unit_lhd(size, max(task.n_scores, 1), rng)[:, : task.n_scores]
         picks = (rng.permutation(size) + rng.random(size)) / size
-        return task.points_at(FIRST_SCORES * (2 * unit - 1), picks)
+        scores = WHOLE_SD * ndtri(unit) if self._is_whole else FIRST_SCORES * (2 * unit - 1)
+        return task.points_at(scores.clip(-FIRST_SCORES, FIRST_SCORES), picks)
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.question.kind is None

@@ -52,8 +52,10 @@ class Propagation:
         distribution, from 1% to 99%.
     output : str, optional
         With a result, an output of the calibration's own runs, measured or not. The emulator then
-        starts from those runs, so the simulator and its conditions must be the calibration's. With
-        known inputs, the label of one of the simulator's outputs.
+        starts from those runs, so the simulator and its conditions must be the calibration's.
+    label : str, optional
+        For any other simulator: the name of its output, or of the one in question if it labels
+        several. With known inputs, `output` means the same.
     along, experiment : optional
         With `output`: the place on its curve, and the set-up whose runs to start from.
     case : label, optional
@@ -68,6 +70,7 @@ class Propagation:
     n_initial : int, optional
         The size of the first design, counting runs that there are already. For n inputs and
         conditions that vary, it is the less of 2 n + 3 and n + 6, but at most half the budget.
+        For a whole distribution it is half the budget.
     emulator : Kriging, optional
         A template, by default `Kriging.learned()`. Its `bounds` and `scales` are replaced.
     random_seed : int or Generator, optional
@@ -84,6 +87,7 @@ class Propagation:
         below: float | None = None,
         quantile: float | None = None,
         output: str | None = None,
+        label: str | None = None,
         along: Any = None,
         experiment: Any = None,
         case: Any = None,
@@ -96,7 +100,7 @@ class Propagation:
     ) -> None:
         question = Question.read(above=above, below=below, quantile=quantile)
         fitted = result.for_case(case) if isinstance(result, Result) else None
-        target = read_target(fitted, output, along, experiment)
+        target = read_target(fitted, output, label, along, experiment)
         task = read_task(fitted or result, target, conditions, case, covariates, bounds)
         if not isinstance(emulator, Kriging | None):
             raise TypeError(

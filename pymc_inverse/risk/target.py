@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import choice
 from .._tables.grid import Grid, is_outside
 from ..problem import InverseProblem
 from ..problem.runs import further_names, label_of
@@ -60,9 +59,14 @@ class Target:
         return float(np.interp(self.place, self.curve.places, cell))
 
 
-def read_target(result: Result | None, output: Any, along: Any, experiment: Any) -> Target:
-    if output is not None and not isinstance(output, str):
-        raise TypeError(f"output={output!r} is not valid; pass the name of one output.")
+def read_target(
+    result: Result | None, output: Any, label: Any, along: Any, experiment: Any
+) -> Target:
+    for name, value in (("output", output), ("label", label)):
+        if not isinstance(value, str | None):
+            raise TypeError(f"{name}={value!r} is not valid; pass the name of one output.")
+    if output is not None and label is not None:
+        raise ValueError("output and label both name the output; drop one.")
     if result is not None and output is not None:
         return _of_calibration(result, output, along, experiment)
     for name, value in (("along", along), ("experiment", experiment)):
@@ -71,12 +75,17 @@ def read_target(result: Result | None, output: Any, along: Any, experiment: Any)
                 f"{name}={value!r} needs a calibration's result, and output= to name one of its "
                 "outputs. Otherwise let the simulator return the one number in question."
             )
-    return Target(output or UNNAMED, (output or UNNAMED,))
+    name = output or label or UNNAMED
+    return Target(name, (name,))
 
 
 def _of_calibration(result: Result, output: str, along: Any, experiment: Any) -> Target:
     problem, runs = result.problem, result.runs
-    choice(output, "output", [*problem.output_names, *further_names(runs)])
+    if output not in (stored := [*problem.output_names, *further_names(runs)]):
+        raise ValueError(
+            f"output={output!r} is not among those of the calibration's runs, {stored}. For an "
+            "output of another simulator, pass label= instead."
+        )
     e = experiment_position(problem.experiment_labels, experiment)
     part = problem.parts[e]
     if problem.experiment_labels is not None:

@@ -190,6 +190,13 @@ def test_a_tail_beyond_the_draws_is_bounded_and_warned_of():
         assert row.tolist() == pytest.approx([0, 0, -np.log(0.05) / N_DRAWS])
 
 
+def test_an_interval_holds_its_answer_even_with_no_scatter():
+    shared = population(1)["m"]
+    result = stated_result(problem_with(1, shared=["x0"]), total, shared=shared)
+    row = result.predict(random_seed=0).exceedance(0.2).iloc[0]
+    assert row["high"] >= row["probability"] == pytest.approx((shared > 0.2).mean())
+
+
 def test_shapley_effects_of_correlated_inputs():
     C = np.array([[1, 0, 0], [0, 1, 1.8], [0, 1.8, 4]])
     draws = population(3, spread=0) | {"C": np.tile(C, (N_DRAWS, 1, 1))}

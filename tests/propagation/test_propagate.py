@@ -124,8 +124,10 @@ def test_where_runs_fail_is_unknown_and_not_safe(failure):
 
 def test_runs_keep_to_bounds_and_the_rest_is_unknown():
     options = {"bounds": {"a": (None, 2)}, "above": 4.0, "budget": 10}
-    answer = pmi.propagate(TWO, total, **options, **QUIET)
-    assert answer.runs["a"].max() <= 2
+    answer = pmi.propagate(
+        TWO, lambda x, d: {"gap": np.ptp(x), "sum": x.sum()}, label="sum", **options, **QUIET
+    )
+    assert answer.runs["a"].max() <= 2 and {"gap", "sum"} <= set(answer.runs)
     with pytest.warns(UserWarning, match=r"upper bound of 'a' \(2\).*Widen bounds="):
         row = answer.exceedance(4).iloc[0]
     assert row["probability"] == pytest.approx(stats.norm.sf(4 / np.sqrt(2)), rel=0.1)
@@ -199,6 +201,17 @@ def test_one_case_with_shared_inputs_under_a_random_condition():
     found = pmi.propagate(result, simulator, **options, **QUIET).exceedance(8).iloc[0]
     own = 3 * draws["shared"][:, 0] + draws["X"][:, 4, 0]
     assert found["probability"] == pytest.approx(stats.norm.sf(8 - own).mean(), rel=0.1)
+
+
+def test_a_discrepancy_beyond_the_observed_conditions_is_pointed_out():
+    loads = {"load": np.linspace(0, 1, N_CASES)}
+    problem = problem_with(1, width=8, conditions=loads, discrepancy=True)
+    weights = np.ones((N_DRAWS, 1, problem.discrepancy.size))
+    result = with_runs(problem, total, 6, discrepancy_weights=weights, **population(1))
+    for load in (0.5, 2):
+        answer = pmi.propagate(result, never, output="y", conditions={"load": load}, budget=0)
+        texts = [text for _, text in answer.summary().findings]
+        assert any("discrepancy is extrapolated" in text for text in texts) == (load > 1)
 
 
 def test_a_directory_resumes_with_the_same_runs(tmp_path):
