@@ -110,12 +110,16 @@ class _GapFinder(NamedTuple):
         return Gap(depth, line < ranked[cut]) if depth > DEPTH else None
 
     def _body(self, ranked: np.ndarray, times: np.ndarray) -> float:
-        """The width per draw of one side's densest part; infinite if that is one excursion."""
+        """The width per draw of one side's densest part; infinite if that is no mode.
+
+        It is none if it is one excursion, or a single value at which a chain stood still.
+        """
         size = max(self.peak_draws, int(BODY_SHARE * len(ranked)))
         widths = ranked[size:] - ranked[:-size]
         first = widths.argmin()
         early, late = np.quantile(times[first : first + size], [0.1, 0.9])
-        return widths[first] / size if late - early > self.excursion else np.inf
+        is_mode = late - early > self.excursion and widths[first] > 0
+        return widths[first] / size if is_mode else np.inf
 
 
 def _projections(values: np.ndarray) -> np.ndarray:

@@ -78,6 +78,10 @@ def test_one_stall_in_a_tail_is_no_mode_but_a_stuck_chain_is():
     np.testing.assert_array_equal(label_modes(values).mean(axis=1), [1, 0, 0, 0])
 
 
+def test_chains_that_never_moved_are_no_modes():
+    assert not label_modes(np.repeat([[[1.0]], [[2.0]]], 100, axis=1)).any()
+
+
 def folded(x, d):
     """It cannot tell a from -a."""
     return np.stack([np.abs(x[..., 0]), x[..., 1]], axis=-1)
