@@ -190,6 +190,31 @@ def test_the_emulators_reach():
         parabola_result(problem, emulate(problem, parabola, 8)).new_cases([2.1], conditions=[0.5])
 
 
+@pytest.mark.any_stack
+def test_a_unit_in_one_of_two_experiments_goes_through_propagate():
+    problem = parabola_problem(experiments=list("uuvv"), condition_bounds={"t": (0, 1)}, shared=[])
+    emulators = {
+        label: emulate(part, parabola, 60) for label, part in zip("uv", problem.parts, strict=True)
+    }
+    draws = {"m": normal_draws(MEAN, SD), "C": np.tile(0.04 * np.eye(3), (N_DRAWS, 1, 1))}
+    rows = {"conditions": [0.2, 0.9], "groups": ["B7"] * 2, "experiments": ["v"] * 2}
+    result = result_of(problem, emulators, **draws)
+    fleet = result.new_cases([1.3, 3.4], **rows, noise_sd=0.2, random_seed=0)
+    exact = parabola(fleet.draws.X[:, 0], np.array([0.5]))
+    options = {"conditions": {"t": 0.5}, "budget": 8, "random_seed": 0, "progressbar": False}
+    for answer in (
+        fleet.predict([0.5], case="B7", experiment="u"),
+        pmi.propagate(fleet, parabola, case="B7", **options),
+        pmi.propagate(fleet, parabola, case="B7", output="y", experiment="u", **options),
+    ):
+        assert_moments(answer.draws.to_numpy().ravel(), exact.mean(), exact.std())
+    with pytest.raises(ValueError, match="case is missing"):
+        pmi.propagate(fleet, parabola, **options)
+    for plot in (pmi.plots.fit, pmi.plots.design, pmi.plots.leave_one_out):
+        assert np.size(plot(fleet, experiment="v"))
+    plt.close("all")
+
+
 def test_an_old_unit_does_not_rule_out_a_young_one_that_breaks_early():
     grid = np.linspace(0, 1, 11)
 

@@ -40,8 +40,8 @@ class UnitCovariates(Covariates):
 
 def read_units(draws: Draws, covariates: Any, **arguments: Any) -> InverseProblem:
     """From the arguments of `Result.new_cases`."""
-    problem, covariate_tables = draws.problem, _covariate_tables(draws.problem, covariates)
-    given = collected(**arguments, **covariate_tables)
+    problem, by_key = draws.problem, _covariate_tables(draws.problem, covariates)
+    given = collected(**arguments, **{_called(key): table for key, table in by_key.items()})
     # These need not have a row for each observation.
     noise_sd, limits = given.pop("noise_sd"), [given.pop(name) for name in LIMITS]
     rows, stated = Rows(**given), {name for name, value in given.items() if value is not None}
@@ -64,7 +64,7 @@ def read_units(draws: Draws, covariates: Any, **arguments: Any) -> InverseProble
         **_noise(draws, rows, observed, noise_sd),
     )
     if problem.covariates is not None:
-        columns = _covariate_columns(units, rows, covariate_tables)
+        columns = _covariate_columns(units, rows, list(by_key))
         own = UnitCovariates(**vars(problem.covariates), of_units=_design(units, columns))
         units = units.changed(covariates=own)
     _check_measured(draws.study, units)
@@ -278,28 +278,32 @@ def _noise_law(study: Study, rows: Rows, given: list[Any]) -> NoiseLaw | None:
     return replace(law, limits=limits)
 
 
-def _covariate_tables(problem: InverseProblem, given: Any) -> dict[str, Any]:
-    """Those that `Rows` must line up, by what an error should call them."""
+def _covariate_tables(problem: InverseProblem, given: Any) -> dict[str | None, Any]:
+    """Those that `Rows` must line up, by their keys. One table for all has the key None."""
     if given is None:
         return {}
     _check_stated("covariates", True, problem.covariates is not None, "")
     if not isinstance(given, Mapping):
-        return {"covariates": given}
+        return {None: given}
     # Text names a condition, which a covariate follows in any case.
-    return {f"covariates[{key!r}]": v for key, v in given.items() if not isinstance(v, str)}
+    return {str(key): table for key, table in given.items() if not isinstance(table, str)}
+
+
+def _called(key: str | None) -> str:
+    return "covariates" if key is None else f"covariates[{key!r}]"
 
 
 def _covariate_columns(
-    units: InverseProblem, rows: Rows, tables: Mapping[str, Any]
+    units: InverseProblem, rows: Rows, keys: Sequence[str | None]
 ) -> dict[str, np.ndarray]:
     """Each covariate's value in each row. The tables are keyed by input, or by covariate."""
     assert units.covariates is not None
     wanted = list(units.covariates.levels)
     columns = dict(zip(units.condition_names, units.conditions.T, strict=True))
-    for name in tables:
-        table, key = rows.frame(name), name.removeprefix("covariates").strip("['\"]")
-        labels = rows.names(name, f"{key}_z")
-        if table.shape[1] == 1 and find([key], wanted, "covariates"):
+    for key in keys:
+        name = _called(key)
+        table, labels = rows.frame(name), rows.names(name, f"{key}_z")
+        if key is not None and table.shape[1] == 1 and find([key], wanted, name):
             labels = (key,)
         for label, k in find(labels, wanted, name).items():
             columns[label] = table.iloc[:, k].to_numpy()
