@@ -4,7 +4,8 @@ The gaugings are the U.S. Geological Survey's (public domain), as shipped by the
 package: install the `river` extra. Stage is in feet and the discharge q in cubic feet a second.
 
 One power law is too simple for the river. The example shows how the summary says so, and that a
-discrepancy, fitted from the same 25 runs, mends it.
+discrepancy, fitted from the same 25 runs, mends it. It ends with the stage in a rare flood. The
+gaugings do not say how often floods come, so the law of the yearly peak discharge is assumed.
 """
 
 from importlib.metadata import distribution
@@ -13,8 +14,13 @@ from pathlib import Path
 import arviz as az
 import matplotlib.pyplot as plt
 import pandas as pd
+from scipy import stats
 
 import pymc_inverse as pmi
+
+# Assumed for illustration, and fitted to no record: the yearly peak discharge's Gumbel law.
+PEAK_MODE, PEAK_SCALE = 16_000, 5000
+RETURN_YEARS = 1000
 
 
 def simulator(x, d):
@@ -41,6 +47,29 @@ def load_problem(gaugings=None, **options):
     )
 
 
+def rare_flood(result):
+    """The stage that a year's peak tops once in `RETURN_YEARS`, from a few more runs."""
+    peak, level = stats.gumbel_r(PEAK_MODE, PEAK_SCALE), 1 - 1 / RETURN_YEARS
+    flood = pmi.propagate(
+        result,
+        simulator,
+        output="stage",
+        conditions={"q": peak},
+        quantile=level,
+        budget=8,
+        random_seed=1,
+    )
+    print(
+        f"\nThe {RETURN_YEARS:,}-year flood, for illustration only.",
+        f"Assumed: yearly peaks of q are Gumbel({PEAK_MODE:,}, {PEAK_SCALE:,}).",
+        f"Assumed: the simulator and its discrepancy hold at q = {peak.ppf(level):,.0f}. The "
+        f"largest gauging has {result.problem.conditions.max():,.0f}.\n",
+        flood.summary(),
+        sep="\n",
+    )
+    return flood
+
+
 def main(output=Path("output")):
     result = pmi.calibrate(load_problem(discrepancy=True), simulator, budget=25, random_seed=1)
     problem, emulator = load_problem(), result.emulator
@@ -60,6 +89,8 @@ def main(output=Path("output")):
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "green_river.png", dpi=100)
     print(f"\nSaved {output / 'green_river.png'}")
+
+    rare_flood(result)
     return plain, result
 
 

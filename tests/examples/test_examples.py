@@ -9,8 +9,10 @@ from tests.support import reference
 
 
 @pytest.mark.long
-def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path):
+def test_green_river_is_within_three_tenths_of_a_reference_sd(tmp_path, capsys):
     result, mended = green_river.main(tmp_path)
+    ending = capsys.readouterr().out.split("The 1,000-year flood")[1]
+    assert ending.count("Assumed:") == 2 and "0.999 quantile of stage" in ending
     assert len(mended.runs) == 25 and result.convergence.converged and mended.convergence.converged
     assert all(verdict.fine for verdict in verdicts(mended).values())
     assert any(not fine and "'q'" in text for fine, text in result.summary().findings)
