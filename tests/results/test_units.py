@@ -199,7 +199,8 @@ def test_a_unit_in_one_of_two_experiments_goes_through_propagate():
     draws = {"m": normal_draws(MEAN, SD), "C": np.tile(0.04 * np.eye(3), (N_DRAWS, 1, 1))}
     rows = {"conditions": [0.2, 0.9], "groups": ["B7"] * 2, "experiments": ["v"] * 2}
     result = result_of(problem, emulators, **draws)
-    fleet = result.new_cases([1.3, 3.4], **rows, noise_sd=0.2, random_seed=0)
+    with pytest.warns(UserWarning, match="Outside the emulator's reach"):  # v was run from t = 0.5
+        fleet = result.new_cases([1.3, 3.4], **rows, noise_sd=0.2, random_seed=0)
     exact = parabola(fleet.draws.X[:, 0], np.array([0.5]))
     options = {"conditions": {"t": 0.5}, "budget": 8, "random_seed": 0, "progressbar": False}
     for answer in (
