@@ -7,6 +7,7 @@ from rich.progress import Progress
 
 from .._compat import Trace
 from ..likelihood.study import Study
+from ..results.densities import with_densities
 from ..results.predictive import with_replicates
 from ..results.result import Result
 from ..sampling.joint.reduction import JointErrorTooCostly
@@ -52,6 +53,8 @@ def conclude(
         shown = not progress.disable
         idata, convergence, study = planner.model.sample(study.emulators, settings, rng, shown)
     idata = with_replicates(Draws(study, idata), rng)
+    if planner.model is None:
+        idata = with_densities(Draws(study, idata))
     emulator_error = "joint" if study.joint else "marginal"
     result = Result(problem, emulator, idata, emulator_error=emulator_error)
     result.convergence = convergence
