@@ -18,7 +18,7 @@ from .cells import as_numbers
 from .containers import as_table, labels_of, standard
 from .curves import read_curve
 from .grid import Grid
-from .headers import find
+from .headers import are_default, find
 from .placing import Placed, on_grid
 from .readers import facing
 
@@ -44,6 +44,9 @@ def split_values(returned: Any, outputs: Sequence[str], taken: Collection[str], 
     read = facing(standard(returned, name), outputs, name)
     labels = labels_of(read) or []
     found = find(labels, outputs, name)
+    if len(labels) == len(outputs) == 1 and are_default(outputs) and isinstance(read, Mapping):
+        # The output was given no name, so the only label cannot be mistaken.
+        return Split(dict(zip(outputs, read.values(), strict=True)), {})
     if len(found) < len(outputs) or len(labels) == len(outputs):
         return Split(returned, {})
     entries = [entry for _, entry in read.items()]

@@ -46,6 +46,11 @@ def test_a_number_is_kept_from_any_container_and_the_rest_is_left_out(returned):
     assert (outcome.outputs, outcome.further) == ([2.0], {"stress": 7.0}), outcome.message
 
 
+def test_a_single_label_serves_an_output_that_has_no_name():
+    assert attempt(lambda x, d: {"life": 3.0}, [2.0], ("a",), (), ("y",), None, 0).outputs == [3]
+    assert outcome_of({"life": 3.0}, PLAIN).outputs is None
+
+
 def test_only_a_measured_output_can_fail_a_run():
     outcome = outcome_of({"level": 2.0, "stress": np.inf, "strain": np.nan}, PLAIN)
     assert (outcome.outputs, outcome.further) == ([2.0], {"stress": None, "strain": None})
