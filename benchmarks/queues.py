@@ -42,7 +42,7 @@ def _problem():
     return pmi.InverseProblem(observed, noise_sd=0.05, bounds={"a": (0, 1), "b": (0, 1)})
 
 
-def _calibrate(folder, lengths, budget, queue, n_workers, seed=0):
+def _calibrate(folder, lengths, budget, queue, n_workers, seed=0, **options):
     shortest, longest = lengths
     simulator = pmi.CommandSimulator(
         ["sh", "-c", SOLVER.format(shortest=shortest, longest=longest), "sh", "{{a}}", "{{b}}"],
@@ -62,6 +62,7 @@ def _calibrate(folder, lengths, budget, queue, n_workers, seed=0):
             random_seed=seed,
             sample_kwargs=SHORT,
             progressbar=False,
+            **options,
         )
 
 
@@ -78,20 +79,20 @@ def _records(folder):
     return store.records
 
 
-def survive_kills(n_kills, slurm, folder, budget=12):
+def survive_kills(n_kills, slurm, folder, budget=12, **options):
     """SIGKILL scripts at random moments, resuming each campaign until it ends.
 
     Only kills that leave runs to be made are counted.
     """
     rng, context = np.random.default_rng(0), multiprocessing.get_context("fork")
     queue, found = pmi.BatchQueue(poll=0.5), Counter(kills=0, unsettled=0, campaigns=0)
-    _calibrate(folder / "warm", (0, 0), 7, None, None)  # so that the children need not compile
+    _calibrate(folder / "warm", (0, 0), 7, None, None, **options)  # compiles for the children
     while found["kills"] < n_kills:
         found["campaigns"] += 1
         own, earlier = folder / str(found["campaigns"]), set(slurm.known())
         while True:
             arguments = own, (0.2, 2), budget, queue, 4, found["campaigns"]
-            script = context.Process(target=_calibrate, args=arguments)
+            script = context.Process(target=_calibrate, args=arguments, kwargs=options)
             script.start()
             # Log-uniform, since a script submits most soon after its start.
             script.join(600 if found["kills"] == n_kills else np.exp(rng.uniform(-3, 1)))
@@ -113,9 +114,11 @@ def survive_kills(n_kills, slurm, folder, budget=12):
     return dict(found)
 
 
-def kills(n_kills):
+def kills(n_kills, design):
+    """Without steering, a script spends more of its life submitting and collecting."""
+    options = {"criterion": None, "budget": 24} if design == "fixed" else {}
     with local_slurm() as slurm, tempfile.TemporaryDirectory() as folder:
-        return survive_kills(n_kills, slurm, Path(folder))
+        return survive_kills(n_kills, slurm, Path(folder), **options)
 
 
 def mishaps(budget):
@@ -149,11 +152,13 @@ def mishaps(budget):
         }
 
 
-def busy(budget, shortest, longest):
+def busy(budget, shortest, longest, design):
     """The share of the slots' time spent in the solver, from the first start to the last end."""
     with local_slurm(), tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        runs = _calibrate(folder, (shortest, longest), budget, pmi.BatchQueue(), SLOTS).runs
+        options = {"criterion": None} if design == "fixed" else {}
+        lengths = shortest, longest
+        runs = _calibrate(folder, lengths, budget, pmi.BatchQueue(), SLOTS, **options).runs
         starts, ends = _logged(folder, "start"), _logged(folder, "end")
     share = (sum(ends) - sum(starts)) / (SLOTS * (max(ends) - min(starts)))
     gaps = np.sort(starts)[SLOTS:] - np.sort(ends)[:-SLOTS]
@@ -185,7 +190,12 @@ def swmm(budget):
     return {label: distance(own, local) for label, own in draws.items()}
 
 
-TRIALS = {kills: [(30,), (150,)], mishaps: [(20,)], busy: [(72, 60, 140)], swmm: [(30,)]}
+TRIALS = {
+    kills: [(30, "steered"), (30, "fixed")],
+    mishaps: [(20,)],
+    busy: [(72, 60, 140, "steered"), (72, 15, 45, "fixed")],
+    swmm: [(30,)],
+}
 
 
 def main(names):
@@ -194,8 +204,8 @@ def main(names):
         return
     for trial, jobs in TRIALS.items():
         if not names or trial.__name__ in names:
-            for _, found in run_jobs(f"queue_{trial.__name__}", trial, jobs):
-                print_table([trial.__name__, "found"], found.items())
+            for job, found in run_jobs(f"queue_{trial.__name__}", trial, jobs):
+                print_table([trial.__name__, job], found.items())
 
 
 if __name__ == "__main__":

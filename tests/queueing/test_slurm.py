@@ -236,7 +236,7 @@ def test_a_kill_around_the_submission_starts_no_solver_twice(slurm, tmp_path, mo
 
 
 def test_sigkills_at_random_moments_lose_and_repeat_nothing(slurm, tmp_path):
-    found = survive_kills(5, slurm, tmp_path, budget=8)
+    found = survive_kills(5, slurm, tmp_path, budget=8, criterion=None)
     assert found["starts"] == found["runs"] and found["lost"] == 0
 
 
