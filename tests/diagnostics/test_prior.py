@@ -190,3 +190,29 @@ def test_the_likelihood_costs_nothing_until_it_is_read_and_then_travels(sampled,
     for other in (twin.log_likelihood, pickle.loads(pickled).log_likelihood, saved):
         some = {"draw": [5, 2], "case": 3}
         np.testing.assert_array_equal(other["y"][some], idata.log_likelihood["y"][some])
+
+
+@with_densities
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of so short a campaign
+def test_a_campaigns_trace_has_a_density_for_each_unknown():
+    rng = np.random.default_rng(0)
+    load, age = rng.uniform(0, 1, 24), rng.normal(size=8).repeat(3)
+    problem = pmi.InverseProblem(
+        rng.normal(rng.normal(1, 0.2, 8).repeat(3) + 2 * load, 0.05),
+        conditions={"load": load},
+        groups={"site": np.arange(24) // 6, "year": np.arange(24) // 3 % 2},
+        noise_sd=pmi.NoisePrior(0.05),
+        bounds={"a": (0, 3), "b": (0, 4)},
+        shared=["b"],
+        covariates={"a": {"age": age}},
+        discrepancy=True,
+    )
+    short = {"chains": 2, "draws": 30, "max_draws": 30}
+    options = {"criterion": None, "sample_kwargs": short, "progressbar": False, "random_seed": 0}
+    result = pmi.calibrate(problem, lambda x, d: x[0] + x[1] * d[0], budget=12, **options)
+    unknowns = {"m", "sd_and_corr", "shared", "effect", "noise_sd", "discrepancy_weights"}
+    assert set(result.idata.log_prior.data_vars) == unknowns
+    assert np.isfinite(az.psense(result.idata, var_names=["m"], group="likelihood")["m"]).all()
+    expected = result.log_likelihood(random_seed=0).log_likelihood["y"]
+    xr.testing.assert_equal(result.idata.log_likelihood["y"], expected)
+    assert list(result.prior_sensitivity.index) == list(result.summary().table.index)
