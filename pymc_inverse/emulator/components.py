@@ -37,7 +37,7 @@ class Pool(NamedTuple):
         runs, amplitude, root = self.runs, self.amplitude, np.sqrt(self.precision)
         if amplitude is None:
             return runs * root, self.weights * root[:, None]
-        columns = amplitude.columns(np.log(amplitude(runs)), amplitude.shapes(runs))
+        columns = amplitude.columns(amplitude.logarithm(runs), amplitude.shapes(runs))
         return columns, amplitude.columns(log_gain, self.weights.T).T
 
 

@@ -18,7 +18,7 @@ from .._threads import one_blas_thread
 from ..problem.scales import Scale, parse_scale, to_working
 from .components import Components, Pool
 from .failures.codes import stated_codes
-from .fitting.amplitudes import NEEDED_GAIN, Amplitude, best_amplitude
+from .fitting.amplitudes import NEEDED_GAIN, Amplitude, best_amplitude, exponential
 from .fitting.assembly import assemble, with_gains, with_kernels
 from .fitting.bends import bent_output, unbent_output
 from .fitting.coarse import as_terms, units_of, values_of
@@ -88,6 +88,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The axis that the curves in `y` carried, by which they are put on a problem's grid.
     scales_ : tuple
         The scale of every column.
+    is_linear_ : bool
+        Whether no output is transformed.
     low_fidelity_ : Kriging or None
         As given to `fit`.
     length_scale_ : (p, Q) array
@@ -267,9 +269,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for j, amplitude in self.amplitudes_.items():
             own = self._columns(j)
             error = self._log_amplitudes[j][:n] / precision[:, j]
-            gain[:, own] = unbent_output(np.log(amplitude(self.y_train_[:, own])) - error, 1.0)[1][
-                :, None
-            ]
+            logarithm = amplitude.logarithm(self.y_train_[:, own]) - error
+            gain[:, own] = exponential(logarithm)[:, None]
             mean[:, own] = amplitude.origin + gain[:, own] * mean[:, own]
         return self._shaped(mean), self._shaped(gain * np.sqrt(self.variance_ / precision))
 
@@ -322,7 +323,6 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def is_linear_(self) -> bool:
-        """Whether no output is transformed."""
         return not (self._bends.any() or self.amplitudes_)
 
     @cached_property
@@ -413,7 +413,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         z, mean = coordinates(kernels, points), np.empty((len(points), self.variance_.size))
         for j in range(size):
             phi = features(kernels, j, z)[0][:, : len(points)]
-            gain = unbent_output(phi.T @ kernels.weights[j], 1.0)[1]
+            gain = exponential(phi.T @ kernels.weights[j])
             mean[:, j::size] = gain[:, None] * (phi.T @ self.weights_[j::size].T)
         return self._origin + mean, moments(kernels, points)[1][:, self._kernel_of] * self.variance_
 
@@ -428,10 +428,8 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"output_weight has {self.output_weight_.size} values; pass {width}, as a run has."
             )
-        trend, root = (
-            self._trend(z),
-            np.sqrt(self.output_weight_ if size < width else np.ones(width)),
-        )
+        trend = self._trend(z)
+        root = np.sqrt(self.output_weight_) if size < width else np.ones(width)
         # A coarse model's terms are of its own transform, so they suit the same one best.
         coarse = {} if self.low_fidelity_ is None else self.low_fidelity_.amplitudes_
         self._hyper: list[Hyperparameters] = []
@@ -493,19 +491,14 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self.method == "reml" or self._coarse is not None
 
     def _pooled_variance(self) -> np.ndarray:
-        """Of each column, by its likelihood under the shared kernel.
-
-        With an amplitude exp(a), the error of a shape s is δs + s δa, whose variance is averaged
-        over the runs' shapes.
-        """
-        n, shapes = len(self.X_train_), self._shapes
+        """Of each column, by its likelihood under the shared kernel."""
+        n = len(self.X_train_)
         weights, log_amplitudes, _ = self._systems()
-        squares = np.einsum("cn,nc->c", weights[:, :n], shapes - self._centre)
+        squares = np.einsum("cn,nc->c", weights[:, :n], self._shapes - self._centre)
         for j, amplitude in self.amplitudes_.items():
             own = self._columns(j)
-            logarithm = np.log(amplitude(self.y_train_[:, own]))
-            squares[own] += 2 * self._centre[own] * (weights[own, :n] @ logarithm)
-            squares[own] += (shapes[:, own] ** 2).mean(axis=0) * (log_amplitudes[j][:n] @ logarithm)
+            solved = weights[own, :n], log_amplitudes[j][:n]
+            squares[own] += amplitude.added_squares(self.y_train_[:, own], *solved)
         return squares.clip(1e-200) / (n - self._is_restricted * len(self._terms))
 
     def _keep_runs(self, points: np.ndarray, outputs: np.ndarray, rough: bool | str) -> None:
@@ -522,7 +515,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             weights[own] = solved.T
             whiten.append(matrix)
             if j in self.amplitudes_:
-                logarithm = np.log(self.amplitudes_[j](self.y_train_[:, own]))
+                logarithm = self.amplitudes_[j].logarithm(self.y_train_[:, own])
                 log_amplitudes[j] = solve(z, logarithm[:, None], trend, hyper)[0][:, 0]
         return weights, log_amplitudes, np.array(whiten)
 

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..predictor.surface import MAX_EXPONENT
 from .system import Hyperparameters, left_out_precision, solve
 
 # Where the runs' amplitudes differ by less than this factor, there is little to take out.
 LEAST_RANGE = 2.0
-# An amplitude must cut the leave-one-out error to this share. Below it, the error at new points
-# fell too on the curves of `benchmarks.amplitudes`; nearer to 1, it is a toss-up.
+# An amplitude must cut the leave-one-out error to this share. On a dozen families of simulated
+# curves, a smaller cut was worth little at new points, and an amplitude costs a component.
 NEEDED_GAIN = 0.6
 # Where the runs spread by less than this share of their widest spread, they are all at one level.
 LEVEL = 0.05
@@ -42,6 +43,9 @@ class Amplitude:
     def __call__(self, curves: np.ndarray) -> np.ndarray:
         return np.hypot(np.linalg.norm(self.metric * (curves - self.origin), axis=-1), self.floor)
 
+    def logarithm(self, curves: np.ndarray) -> np.ndarray:
+        return np.log(self(curves))
+
     def shapes(self, curves: np.ndarray) -> np.ndarray:
         """In the curves' own units."""
         return (curves - self.origin) / self(curves)[..., None]
@@ -49,6 +53,23 @@ class Amplitude:
     def columns(self, logarithm: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         """Side by side, in units in which an error of any column is a relative one of the curve."""
         return np.column_stack([logarithm, self.metric * shapes])
+
+    def added_squares(
+        self, curves: np.ndarray, of_shapes: np.ndarray, of_logarithm: np.ndarray
+    ) -> np.ndarray:
+        """What its own error adds to each value's r'K⁻¹r, from the runs' weights K⁻¹r.
+
+        With the amplitude exp(a), a shape s errs by δs + s δa. This is 2 s cov(δs, δa) + s² var(δa)
+        on average over the runs' shapes.
+        """
+        shapes, logarithm = self.shapes(curves), self.logarithm(curves)
+        cross, own = of_shapes @ logarithm, of_logarithm @ logarithm
+        return 2 * shapes.mean(axis=0) * cross + (shapes**2).mean(axis=0) * own
+
+
+def exponential(logarithm: np.ndarray) -> np.ndarray:
+    """Capped as the compiled predictor's gain is."""
+    return np.exp(np.minimum(logarithm, MAX_EXPONENT))
 
 
 def best_amplitude(
@@ -77,12 +98,11 @@ def best_amplitude(
         return best
     to_beat = needed_gain * typical(errors(root * curves, best[1]))
     for amplitude in candidates:
-        columns = amplitude.columns(np.log(amplitude(curves)), amplitude.shapes(curves))
+        columns = amplitude.columns(amplitude.logarithm(curves), amplitude.shapes(curves))
         hyper = learn(columns)
         left_out = columns - errors(columns, hyper)
-        with np.errstate(over="ignore", invalid="ignore"):  # such a candidate loses
-            predicted = np.exp(left_out[:, :1]) * left_out[:, 1:] / amplitude.metric
-            error = typical(root * (amplitude.origin + predicted - curves))
+        predicted = exponential(left_out[:, :1]) * left_out[:, 1:] / amplitude.metric
+        error = typical(root * (amplitude.origin + predicted - curves))
         if error < to_beat:
             best, to_beat = (amplitude, hyper), error
     return best
