@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,10 @@ CRITERIA: dict[str, type[Criterion]] = {
 }
 DEFAULT_CRITERION = "posterior_imse"
 
-# No run is proposed closer than this, in the unit cube, to another.
+# No run is proposed closer than this, in the unit cube, to another; less if the posterior is small.
 MIN_GAP = 2e-3
+# The sd of the posterior's inputs, in widths of the box, below which the search shrinks with it.
+SNUG_SD = 0.1
 
 
 def propose(
@@ -105,13 +108,25 @@ class Search:
         self.space = replace(draws.problem.parts[part].space, scales=draws.study.space.scales)
         self.rng = np.random.default_rng(seed)
 
+    @cached_property
+    def near(self) -> np.ndarray:
+        """Points of the posterior."""
+        return self.space.to_unit(self.draws.natural_points(128, self.rng, self.part))
+
+    @cached_property
+    def unit_of_length(self) -> np.ndarray:
+        """For each column: 1, or less for an input whose posterior fills little of its range."""
+        unit, free = np.ones(self.near.shape[1]), self.draws.problem.free
+        unit[free] = np.clip(self.near[:, free].std(axis=0) / SNUG_SD, 1e-3, 1)
+        return unit
+
     def best(
         self, pending: np.ndarray, failed: np.ndarray, optimise: Callable = refine
     ) -> tuple[float, np.ndarray]:
         """The greatest gain, and its point."""
         with one_blas_thread():
             objective = self.objective(pending, failed)
-            unit = optimise(objective, self.starts(), self.rng)
+            unit = optimise(objective, self.starts(), self.rng, self.unit_of_length)
             return float(objective(unit[None])[0]), self.space.from_unit(unit)
 
     def scorer(self, pending: np.ndarray) -> Scorer:
@@ -131,18 +146,18 @@ class Search:
         low, high = space.working_box
         good, failed = space.to_unit(self.emulator.X_train_), space.to_unit(failed)
         taken = KDTree(np.vstack([good, failed, space.to_unit(pending)]))
+        least_gap = MIN_GAP * self.unit_of_length[self.draws.problem.free].max()
 
         def objective(unit: np.ndarray) -> np.ndarray:
             unit = space.runnable(unit)
             gap = taken.query(unit)[0]
             # The gap decides only when no run gains anything, as with a constant output.
             gain = np.maximum(score(low + unit * (high - low)), 1e-300 * gap)
-            return np.where(gap > MIN_GAP, gain * success_chance(unit, good, failed) ** 2, gap - 1)
+            return np.where(gap > least_gap, gain * success_chance(unit, good, failed) ** 2, gap - 1)
 
         return objective
 
     def starts(self) -> np.ndarray:
         """Points all over the box, and among the posterior's, which may fill little of it."""
-        near = self.space.to_unit(self.draws.natural_points(128, self.rng, self.part))
-        spread = qmc.Sobol(near.shape[1], rng=self.rng).random(128)
-        return self.rng.permutation(np.vstack([spread, near]))
+        spread = qmc.Sobol(self.near.shape[1], rng=self.rng).random(128)
+        return self.rng.permutation(np.vstack([spread, self.near]))

@@ -11,6 +11,7 @@ from .._compiled.stream import new_stream
 from .costs import Cost, Costs
 from .target import Part, State, Target
 from .target.conjugate import NIW
+from .target.population import is_regular
 
 
 class Kernel(ABC):
@@ -39,6 +40,8 @@ class Chain:
         self.sweeps = 1  # of a draw
         # By move. Each chain has its own, so that one in a stiff corner can work its way out.
         self.step_sizes: dict[str, float] = {}
+        # The states that it keeps to, if other chains have the posterior's other modes.
+        self.region: Callable[[State], bool] | None = None
         self.gain = 0.0  # with which they adapt; 0 once tuning is over
         self._rates: dict[str, list[float]] = {}
         self._given: tuple[Target, np.ndarray, Target] | None = None
@@ -85,7 +88,9 @@ class Chain:
     def accept(self, proposal: State, correction: float = 0.0) -> bool:
         """Correct a reversible move for the terms of the posterior that it left out."""
         population, state = self.target.population, self.state
-        if not population.prior.allows(proposal.m):
+        if not (population.prior.allows(proposal.m) and is_regular(proposal.C)):
+            return False
+        if self.region is not None and not self.region(proposal):
             return False
         if population.extra is not None:
             correction += population.extra(proposal.m, proposal.C)

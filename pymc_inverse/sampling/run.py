@@ -1,10 +1,8 @@
 """Several chains, run for as long as they need, and their trace."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from joblib import cpu_count
@@ -15,23 +13,17 @@ from .._compat import Trace, make_trace
 from .._threads import one_blas_thread
 from ..likelihood.study import Study
 from ..problem import InverseProblem
-from ..trace.layout import (
-    DIMS,
-    JOINT_LEFT_OUT,
-    JOINT_RANK,
-    THINNED,
-    dataset,
-    derived,
-    measured,
-    observed_dims,
-)
+from ..trace.layout import JOINT_LEFT_OUT, JOINT_RANK
 from .chain import Chain
+from .history import History, groups_from, parameters_of
 from .joint.reduction import JointError
-from .moves import acceptances
+from .modes.report import attributes_of
+from .modes.search import Peaks, search
+from .modes.strata import Modes, tuned_modes
 from .settings import Settings
-from .start import dispersed_state, state_around
-from .stopping import MONITORED, Convergence, convergence_of, stacked
-from .target import State, build_target
+from .start import dispersed_state
+from .stopping import MONITORED, Convergence, convergence_of, stacked, within_modes
+from .target import build_target
 from .tuning.setup import Tuning, use_paper_moves
 from .tuning.tuner import DRAW_BUDGET
 from .tuning.window import longest_time
@@ -52,29 +44,10 @@ PAPER_TUNING = 1000  # draws
 TICK = 10  # draws per advance of the progress bar
 
 
-@dataclass
-class History:
-    """One chain's draws so far."""
-
-    parameters: list[dict[str, np.ndarray]] = field(default_factory=list)
-    statistics: list[dict[str, float]] = field(default_factory=list)
-    x: list[np.ndarray] = field(default_factory=list)
-
-    def add(self, chain: Chain, keep_x: bool) -> None:
-        state = chain.state
-        self.parameters.append({"m": state.m, "C": state.C} | chain.target.reported(state.values))
-        self.statistics.append(acceptances(chain.take_rates()))
-        if keep_x:
-            self.x.append(state.x)
-
-    def halve(self) -> None:
-        del self.parameters[1::2], self.statistics[1::2], self.x[1::2]
-
-
 class Run:
-    """Several chains and their draws so far. `start` gives each chain's (m, C).
+    """Several chains and their draws so far.
 
-    `budget` is the `Tuner`'s.
+    Given the `peaks` of a search, it samples the highest alone, within the `Tuner`'s `budget`.
     """
 
     def __init__(
@@ -82,21 +55,21 @@ class Run:
         study: Study,
         settings: Settings,
         random_seed: Seed,
-        start: list | None = None,
+        peaks: Peaks | None = None,
         budget: float = np.inf,
     ) -> None:
-        self.problem, self.settings, self.start, self.budget = (
-            study.problem,
-            settings,
-            start,
-            budget,
-        )
-        self.target = build_target(study)
+        self.problem, self.settings = study.problem, settings
+        self.peaks, self.budget = peaks, budget
+        self.target = build_target(study) if peaks is None else peaks.target
         self.joint = JointError(study) if study.couples_sites else None
-        self.rngs = np.random.default_rng(random_seed).spawn(settings.chains)
-        self.chains: list[Chain] = []
+        *self.rngs, self.search_rng = np.random.default_rng(random_seed).spawn(settings.chains + 1)
         self.histories = [History() for _ in self.rngs]
         self.stride = 1 if settings.thin_X is None else settings.thin_X  # of X; 0 leaves it out
+
+    @property
+    def chains(self) -> list[Chain]:
+        """Those of the heaviest mode."""
+        return self.modes.chains[0]
 
     @property
     def n_draws(self) -> int:
@@ -112,7 +85,7 @@ class Run:
                 total, done = draws * len(self.chains), self.n_draws * len(self.chains)
                 progress.update(task, description="Sampling", total=total, completed=done)
                 self.extend(draws, lambda: progress.advance(task, TICK))
-                convergence = convergence_of(self.monitored())
+                convergence = self._convergence()
                 if not convergence.converged:
                     draws = self._next_draws(convergence)
                 if draws == self.n_draws:
@@ -120,18 +93,27 @@ class Run:
                     return self.trace(), convergence
 
     def tune(self) -> None:
-        self.chains = [Chain(self.target, self._start(k), rng) for k, rng in enumerate(self.rngs)]
-        most = self.settings.tune
         if self.settings.proposal == "paper":
-            use_paper_moves(self.chains, self.problem, self.joint)
-            sweeps = PAPER_TUNING * (self.settings.sweeps or 1) if most is None else most
-            for chain in self.chains if sweeps else []:
-                chain.advance(sweeps)
+            self.modes = Modes.single(self._papers_chains())
+        elif (peaks := self.peaks) is not None:
+            chains = [Chain(self.target, peaks.start(rng), rng) for rng in self.rngs]
+            Tuning(chains, self.joint, self.budget).finish(self.settings.tune)
+            self.modes = Modes.single(chains)
         else:
-            Tuning(self.chains, self.joint, self.budget).finish(most)
+            self.peaks = search(self.target, self.search_rng)
+            self.modes = tuned_modes(self.peaks, self.joint, self.rngs, self.settings.tune)
         self.target = self.chains[0].target
-        for chain in self.chains:
+        for chain in self.modes.every_chain:
             chain.take_rates()
+
+    def _papers_chains(self) -> list[Chain]:
+        chains = [Chain(self.target, dispersed_state(self.target, rng), rng) for rng in self.rngs]
+        use_paper_moves(chains, self.problem, self.joint)
+        most = self.settings.tune
+        sweeps = PAPER_TUNING * (self.settings.sweeps or 1) if most is None else most
+        for chain in chains if sweeps else []:
+            chain.advance(sweeps)
+        return chains
 
     def extend(self, draws: int, tick: Callable[[], None] = lambda: None) -> None:
         """Draw until each chain has this many."""
@@ -142,16 +124,18 @@ class Run:
                 del history.x[1::2]
         stop = threading.Event()
 
-        def fill(chain: Chain, history: History) -> None:
+        def fill(index: int, history: History) -> None:
             for draw in range(len(history.parameters), draws):
                 if stop.is_set():
                     return
+                mode = self.modes.pick(self.rngs[index])
+                chain = self.modes.chains[mode][index]
                 chain.advance(self.settings.sweeps)
-                history.add(chain, keep_x=self.stride > 0 and draw % self.stride == 0)
+                history.add(chain, mode, keep_x=self.stride > 0 and draw % self.stride == 0)
                 if draw % TICK == TICK - 1:
                     tick()
 
-        pairs, cores = zip(self.chains, self.histories, strict=True), self.settings.cores
+        pairs, cores = enumerate(self.histories), self.settings.cores
         if cores == 1 or not _suits_threads(self.chains[0], self.problem):
             for pair in pairs:
                 fill(*pair)
@@ -164,38 +148,27 @@ class Run:
                 stop.set()
 
     def monitored(self) -> dict[str, np.ndarray]:
-        values = self._parameters()
+        values = parameters_of(self.histories, self.target.population.cube)
         values["sd"] = np.sqrt(np.einsum("...kk->...k", values["C"]))
         return {name: values[name] for name in MONITORED if name in values}
 
     def trace(self) -> Trace:
-        problem, values, groups = self.problem, self._parameters(), {}
-        if self.stride:
-            cube, X = self.target.population.cube, np.array([own.x for own in self.histories])
-            X *= cube.width  # in place, as it may be large
-            X += cube.origin
-            kept = {name: array[:, :: self.stride] for name, array in values.items()} | {"X": X}
-            group = "posterior" if self.stride == 1 else THINNED
-            groups[group] = dataset(problem, kept | derived(problem, kept), DIMS)
-        if self.stride != 1:
-            groups["posterior"] = dataset(problem, values | derived(problem, values), DIMS)
-
-        statistics = _by_name([history.statistics for history in self.histories])
-        groups["sample_stats"] = dataset(problem, statistics, dict.fromkeys(statistics, ()))
+        cube = self.target.population.cube
+        groups = groups_from(self.histories, self.problem, cube, self.stride)
+        attributes = groups["sample_stats"].attrs
         if self.joint is not None and not self.target.error.couples_cases:
             found = self.joint.judged(self.target, [chain.state for chain in self.chains])
-            groups["sample_stats"].attrs |= {JOINT_RANK: found.rank, JOINT_LEFT_OUT: found.left_out}
-        observed = {"y": measured(problem, problem.observed)}
-        groups["observed_data"] = dataset(problem, observed, {"y": observed_dims(problem)})
+            attributes |= {JOINT_RANK: found.rank, JOINT_LEFT_OUT: found.left_out}
+        if self.peaks is not None:
+            attributes |= attributes_of(self.modes, self.peaks, parameters_of(self.histories, cube))
         return make_trace(groups)
 
-    def _start(self, index: int) -> State:
-        target, rng = self.target, self.rngs[index]
-        if self.start is None:
-            return dispersed_state(target, rng)
-        m, C = map(np.array, self.start[index % len(self.start)])
-        m, C = target.population.cube.law_to_unit(m, C.reshape(target.q, target.q))
-        return state_around(target, m, C, rng)
+    def _convergence(self) -> Convergence:
+        return convergence_of(self.monitored(), self._modes_drawn)
+
+    @property
+    def _modes_drawn(self) -> np.ndarray:
+        return np.array([history.modes for history in self.histories])
 
     def _first_draws(self) -> int:
         chain = self.chains[0]
@@ -216,23 +189,14 @@ class Run:
         too_costly = 2 * lead.sweeps * lead.cost().work > DRAW_BUDGET
         if self.settings.sweeps or self.settings.proposal == "paper" or too_costly:
             return
-        series = stacked(values | {"sd": np.log(values["sd"])}).swapaxes(0, 1)
+        series = stacked(values | {"sd": np.log(values["sd"])})
+        series = within_modes(series, self._modes_drawn).swapaxes(0, 1)
         if longest_time(series - series.mean(axis=0)) < MIXES_WELL:
             return  # they disagree
-        for chain, history in zip(self.chains, self.histories, strict=True):
+        for chain in self.modes.every_chain:
             chain.sweeps *= 2
+        for history in self.histories:
             history.halve()
-
-    def _parameters(self) -> dict[str, np.ndarray]:
-        values = _by_name([history.parameters for history in self.histories])
-        cube = self.target.population.cube
-        values["m"], values["C"] = cube.law_from_unit(values["m"], values["C"])
-        return values
-
-
-def _by_name(chains: Sequence[Sequence[Mapping[str, Any]]]) -> dict[str, np.ndarray]:
-    """From each chain's draws to arrays (chain, draw, ...)."""
-    return {k: np.array([[draw[k] for draw in chain] for chain in chains]) for k in chains[0][0]}
 
 
 def _suits_threads(chain: Chain, problem: InverseProblem) -> bool:

@@ -1,4 +1,4 @@
-"""Where a chain begins."""
+"""States to begin from, for a given population or for a dispersed one."""
 
 from dataclasses import replace
 
@@ -6,15 +6,10 @@ import numpy as np
 
 from .._compiled.stream import new_stream
 from .proposals.level_sets import INSIDE, fit_mixture
-from .proposals.mass import Curvature
 from .proposals.mixture import draw, log_density
 from .target import Part, State, Target
 from .target.candidates import put_first, take
-from .target.conjugate import Collapsed
 
-N_DESCENTS, N_HALVINGS = 25, 8
-# A descent ends with a step that gains less than this in the log-density.
-SMALL_GAIN = 0.1
 # In widths of the box: the widest population to start from, and the sd that widens its mixtures.
 WIDEST, WIDENING = 0.4, 0.1
 # Where a simulator gives no answer: the draws of the globals, and for each the inputs to try.
@@ -45,15 +40,11 @@ def state_around(
         values = (1 + 2 * attempt / N_ATTEMPTS) * sd * rng.standard_normal(sd.size)
         state = _with_inputs(target, State(middle, m, C, values), rng)
         if target.given(values).log_likelihood(state.x) > -np.inf:
-            break
-    else:
-        raise FloatingPointError(
-            "No start was found at which the simulator is finite for every case; narrow the "
-            "bounds to where it is."
-        )
-    if unknowns.parts & (Part.WEIGHTS | Part.OTHER):
-        state = _with_inputs(target, _descend(target, state), rng)
-    return state
+            return state
+    raise FloatingPointError(
+        "No start was found at which the simulator is finite for every case; narrow the bounds to "
+        "where it is."
+    )
 
 
 def _with_inputs(target: Target, state: State, rng: np.random.Generator) -> State:
@@ -71,27 +62,3 @@ def _with_inputs(target: Target, state: State, rng: np.random.Generator) -> Stat
         fit = given.case_log_likelihood(x)
     score = fit + given.population.log_density(x, m, C) - log_density(mixture, x)
     return replace(state, x=take(x, (score + rng.gumbel(size=score.shape)).argmax(axis=1)))
-
-
-def _descend(target: Target, state: State) -> State:
-    """Gauss-Newton steps in the inputs and in the globals that move the mean, all together."""
-    prior, precision = target.population.prior.niw, np.linalg.inv(state.C)
-    law, moving = Collapsed.given(prior, state.C), np.zeros(state.values.size)
-    moving[target.unknowns.positions(Part.WEIGHTS | Part.OTHER)] = 1
-    now = target.gradient(state.x, state.values, law)
-    for _ in range(N_DESCENTS):
-        mass = Curvature(target, [state]).mass(precision)
-        step, shift = mass.solve(now.inputs, moving * now.values)
-        for length in 0.5 ** np.arange(N_HALVINGS) / max(np.abs(shift).max(), 1):
-            x = np.clip(state.x + length * step, INSIDE, 1 - INSIDE)
-            values = state.values + length * moving * shift
-            then = target.gradient(x, values, law)
-            if then.value > now.value:
-                break
-        else:
-            break
-        state = State(x, np.clip(prior.given(x).mu, 0.02, 0.98), state.C, values)
-        if then.value - now.value < SMALL_GAIN:
-            break
-        now = then
-    return state

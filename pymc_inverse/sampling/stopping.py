@@ -37,8 +37,12 @@ class Convergence:
         )
 
 
-def convergence_of(arrays: dict[str, np.ndarray]) -> Convergence:
-    columns = np.moveaxis(stacked(arrays), -1, 0)
+def convergence_of(arrays: dict[str, np.ndarray], modes: np.ndarray | None = None) -> Convergence:
+    """`modes` says which of the posterior's separate modes each draw is from."""
+    draws = stacked(arrays)
+    if modes is not None and modes.any():
+        draws = np.concatenate([draws, within_modes(draws, modes)], axis=-1)
+    columns = np.moveaxis(draws, -1, 0)
     if columns.shape[1] == 1:  # R-hat needs two chains; halves of one are the next best
         half = columns.shape[2] // 2
         columns = columns[:, 0, : 2 * half].reshape(-1, 2, half)
@@ -46,6 +50,15 @@ def convergence_of(arrays: dict[str, np.ndarray]) -> Convergence:
         float(np.max([rhat(column) for column in columns])),
         float(np.min([bulk_ess(column) for column in columns])),
     )
+
+
+def within_modes(draws: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Standardised in each mode. The jumps between modes are independent, and hide slow mixing."""
+    standard = np.empty(draws.shape)
+    for mode in np.unique(modes):
+        own = draws[modes == mode]
+        standard[modes == mode] = (own - own.mean(axis=0)) / (own.std(axis=0) + 1e-300)
+    return standard
 
 
 def stacked(arrays: dict[str, np.ndarray]) -> np.ndarray:

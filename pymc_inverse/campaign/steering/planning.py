@@ -1,20 +1,23 @@
 """Choose the next runs as a function of the records and the seed alone, so that a resumed
 campaign makes the choices that an uninterrupted one would."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from ...design.criteria.context import Criterion
+from ...design.criteria.posterior_imse import PosteriorIMSE
 from ...design.failures import success_chance
 from ...design.lhd import maximin_lhd
 from ...design.proposal import MIN_GAP, Search
-from ...design.spread import spread_design
+from ...design.spread import WIDER, spread_design
 from ...problem.runs import label_of
 from ..storing.record import Record, by_part, n_points, points_of, rounds_of
 from .rounds import Fitter, Round
@@ -73,23 +76,54 @@ class Planner(Fitter):
         parts = by_part(records, self.problem)
         needed = [max(self.min_runs, len(design) // 2) for design in initial]
         lacking = [e for e, own in enumerate(parts) if n_points(own) < needed[e]]
-        if verify and not lacking:
-            return self._verification(records, self.steer(records), size)
-        if chosen := self._initial(records, initial, size):
+        verify = verify and not lacking
+        if not verify and (chosen := self._initial(records, initial, size)):
             return chosen
-        if lacking or self.criterion is None:
-            # Failed runs count, or a broken simulator would take the whole budget.
-            e = min(lacking or range(len(parts)), key=lambda e: len(parts[e]))
-            size = size if len(parts) == 1 else 1
-            return self._new(records, e, self._space_filling(records, e, size), "initial")
-        round = self.steer(self._round_records(records, sum(map(len, initial))))
-        if tolerance is not None and round.facts["bound"] <= tolerance:
+        if not verify and (lacking or self.criterion is None):
+            return self._unsteered(records, size, lacking)
+        try:
+            if verify:
+                return self._verification(records, self.steer(records), size)
+            return self._steered(records, sum(map(len, initial)), size, tolerance)
+        except Exception as error:  # runs made so far may have taken days, and any run helps
+            chosen = self._unsteered(records, size, [], self._last_posterior(records))
+            warnings.warn(
+                f"Steering failed after {len(records)} runs ({type(error).__name__}: {error}). Run "
+                f"{len(records)} fills a gap between the others instead, and the campaign goes on.",
+                stacklevel=2,
+            )
+            return [replace(r, origin="verification" if verify else "adaptive") for r in chosen]
+
+    def _steered(
+        self, records: list[Record], n_initial: int, size: int, tolerance: float | None
+    ) -> list[Record]:
+        round = self.steer(self._round_records(records, n_initial))
+        if tolerance is not None and round.is_within(tolerance):
             round = self.kept("scrutinised", round.facts, round.scrutinised)
             if is_met(tolerance, [*rounds_of(records), round.facts]):
                 return []
+        chosen: list[Record] = []
         for _ in range(size):
             chosen += self._adaptive(records + chosen, round)
         return chosen
+
+    def _unsteered(
+        self, records: list[Record], size: int, lacking: list[int], about: Any = None
+    ) -> list[Record]:
+        """Failed runs count, or a broken simulator would take the whole budget."""
+        parts = by_part(records, self.problem)
+        e = min(lacking or range(len(parts)), key=lambda e: len(parts[e]))
+        size = size if len(parts) == 1 else 1
+        return self._new(records, e, self._space_filling(records, e, size, about), "initial")
+
+    def _last_posterior(self, records: list[Record]) -> Any:
+        """The law of each varying input where the last round's chains ended, if there was one."""
+        if not (ends := self._last_round(records).get("start")) or not self.problem.varying.size:
+            return None
+        m, C = (np.array(values, dtype=float) for values in zip(*ends, strict=True))
+        variance = np.einsum("skk->k", C) / len(C) + m.var(axis=0)
+        is_sound = np.isfinite(variance).all() and (variance > 0).all()
+        return stats.norm(m.mean(axis=0), WIDER * np.sqrt(variance)) if is_sound else None
 
     def _new(
         self, records: list[Record], e: int, points: np.ndarray, origin: str, round: Any = None
@@ -119,22 +153,28 @@ class Planner(Fitter):
         return earlier if self.can_fit(earlier) else records
 
     def _adaptive(self, records: list[Record], round: Round) -> list[Record]:
+        """A rival gets every second run."""
+        for_rival = round.rival is not None and len(records) % 2 == 1
         offers = []
         for e, own in enumerate(by_part(records, self.problem)):
             later = [r for r in own if r.id not in round.known and r.status != "withdrawn"]
             key = round.facts, [(r.point, r.status == "failed") for r in later]
-            gain, point = self.kept(("best", e), key, partial(self._best, round, e, later))
+            best = partial(self._best, round, e, later, for_rival)
+            gain, point = self.kept(("best", e, for_rival), key, best)
             offers.append((gain * STALE ** sum(r.status != "failed" for r in later), e, point))
         _, e, point = max(offers, key=lambda offer: offer[0])
         return self._new(records, e, point[None], "adaptive", round)
 
-    def _best(self, round: Round, e: int, later: list[Record]) -> tuple[float, np.ndarray]:
+    def _best(
+        self, round: Round, e: int, later: list[Record], for_rival: bool
+    ) -> tuple[float, np.ndarray]:
         assert self.criterion is not None
+        draws, criterion = round.draws, self.criterion
+        if for_rival and round.rival is not None:
+            draws, criterion = round.rival.draws, PosteriorIMSE()
         points = np.array([r.point for r in later]).reshape(-1, len(self.problem.lower))
         failed = np.array([r.status == "failed" for r in later], dtype=bool)
-        search = Search(
-            round.draws, e, self.criterion, self.rng("choose", round.size, e, len(later))
-        )
+        search = Search(draws, e, criterion, self.rng("choose", round.size, e, len(later)))
         return search.best(points[~failed], points[failed])
 
     def _verification(self, records: list[Record], round: Round, size: int) -> list[Record]:
@@ -164,11 +204,18 @@ class Planner(Fitter):
                 break
         return np.array(chosen).reshape(-1, len(problem.lower))
 
-    def _space_filling(self, records: list[Record], e: int, size: int) -> np.ndarray:
-        """Points far from every run, for when there is no posterior to steer by."""
+    def _space_filling(
+        self, records: list[Record], e: int, size: int, about: Any = None
+    ) -> np.ndarray:
+        """Points far from every run: in the whole box, or among inputs of the law `about`."""
         problem, rng = self.problem.parts[e], self.rng("choose", len(records))
         records = by_part(records, self.problem)[e]
-        unit = problem.space.runnable(qmc.Sobol(len(problem.lower), rng=rng).random(4096))
+        unit = qmc.Sobol(len(problem.lower), rng=rng).random(4096)
+        if about is not None:
+            low, high = problem.input_box
+            inputs = about.ppf(unit[:, problem.varying].clip(0.01, 0.99))
+            unit[:, problem.varying] = ((inputs - low) / (high - low)).clip(0, 1)
+        unit = problem.space.runnable(unit)
         good, failed, pending = (
             problem.to_unit(points_of(records, s, problem)) for s in ("done", "failed", "pending")
         )

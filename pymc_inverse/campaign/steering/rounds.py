@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._compat import Trace
+from ..._threads import one_blas_thread
 from ...diagnostics.accuracy import estimate_accuracy
 from ...emulator.failures.codes import stated_codes
 from ...emulator.failures.screening import FOUND, SET_ASIDE, STATED, describe, find_codes, in_short
@@ -17,11 +18,14 @@ from ...emulator.kriging import Kriging
 from ...emulator.matching import fitted, for_problem
 from ...likelihood.study import Study, as_given
 from ...problem import InverseProblem
+from ...sampling.modes.search import Peaks, search
 from ...sampling.run import Run
 from ...sampling.settings import Settings
+from ...sampling.target import build_target
 from ...trace.draws import Draws, posterior_of
 from ..storing.record import Record, by_part, n_good, n_points, part_of, points_of, rounds_of
 from .own_model import OwnModel, ends_of
+from .rivals import Rival, rival_of
 
 T = TypeVar("T")
 
@@ -32,7 +36,7 @@ MANY, STEP_BUDGET = 6, 5000
 # Once the emulator's error moves the posterior less than the short chains' own error does, in its
 # sds, their draws serve further rounds, until the runs have grown by this factor.
 SETTLED, MOST_GROWTH = 0.2, 1.5
-STREAMS = ("initial", "steer", "choose", "final")
+STREAMS = ("initial", "steer", "choose", "final", "search", "rival")
 
 
 def fingerprint(records: list[Record]) -> list[tuple]:
@@ -45,6 +49,11 @@ class Round:
     facts: dict[str, Any]  # stored with the runs that the round chooses
     size: int  # the records that it knows
     known: frozenset[int]  # the good runs among them
+    rival: Rival | None = None
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether the emulator is good enough, at the posterior and at any rival."""
+        return max(self.facts["bound"], self.rival.distance if self.rival else 0) <= tolerance
 
     def scrutinised(self) -> "Round":
         """With a result's dearer estimate of accuracy, for a decision to stop."""
@@ -157,10 +166,25 @@ class Fitter:
             "start": list(zip(*ends, strict=True)),
             "sampled": [len(sampled), n_good(sampled)],
         }
-        if self.model is not None:
-            facts["chains"] = ends_of(idata)
         known = frozenset(record.id for record in records if record.status == "done")
-        return Round(draws, facts, len(records), known)
+        if self.model is not None:
+            return Round(draws, facts | {"chains": ends_of(idata)}, len(records), known)
+        rival = rival_of(self._peaks(records), draws, records, self.rng("rival", len(records)))
+        if rival is not None:
+            del facts["sampled"]  # it may take the lead, so these draws serve no further round
+        return Round(draws, facts, len(records), known, rival)
+
+    def _peaks(self, records: list[Record]) -> Peaks:
+        """The search of the whole box, which also looks where the last round's chains ended."""
+
+        def searched() -> Peaks:
+            target = build_target(Study(self.problem, self.emulator(records), "marginal"))
+            ends = self._last_round(records).get("start", [])[:1]
+            hints = [target.population.cube.to_unit(np.array(m)) for m, _ in ends]
+            with one_blas_thread():
+                return search(target, self.rng("search", len(records)), hints)
+
+        return self.kept("peaks", fingerprint(records), searched)
 
     def _sampled_records(self, records: list[Record]) -> list[Record]:
         """Those to sample the posterior of: the last round's, while further runs hardly move it."""
@@ -172,14 +196,14 @@ class Fitter:
         return records[:size] if unchanged and n_good(records) <= MOST_GROWTH * good else records
 
     def _sample(self, records: list[Record]) -> Trace:
-        """Briefly, from where the last round's chains ended."""
+        """Briefly, about the highest peak; or from where a user's model was in the last round."""
         study, last = Study(self.problem, self.emulator(records)), self._last_round(records)
         rng = self.rng("steer", len(records))
         if self.model is not None:
             return self.model.steer(study.emulators, rng, last.get("chains"))
         budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
         settings = replace(STEERING, cores=self.cores)
-        return Run(study, settings, rng, last.get("start"), budget).converge()[0]
+        return Run(study, settings, rng, self._peaks(records), budget).converge()[0]
 
     def _last_round(self, records: list[Record]) -> dict[str, Any]:
         """Its facts, unless the bounds have changed since."""

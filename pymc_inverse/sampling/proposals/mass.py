@@ -16,8 +16,10 @@ from ..target.dense import Residuals
 
 # The information, against a prior's 1, below which a global's tie to the inputs is ignored.
 WEAK = 0.25
-# The cases that the prior of m is taken to be worth at least, for the mass to have an inverse.
-LEAST_WEIGHT = 0.01
+# The precision of a uniform law on the unit cube, which is the least that the inputs' mean has.
+BOX_PRECISION = 12.0
+# The cases that the prior of m is taken to be worth at least, for rounding to leave an inverse.
+LEAST_WEIGHT = 1e-4
 
 
 class Inverse(NamedTuple):
@@ -93,12 +95,9 @@ class Curvature:
         self.link = np.zeros((size, target.n_cases, target.q))
         self.among, self.own = np.zeros((size, size)), np.zeros(size)
         for state in states:
-            self._add(target.linearise(state), 1 / len(states))
-        strong = self.among.diagonal() > WEAK
-        self.among *= (strong[:, None] & strong) | np.eye(size, dtype=bool)
-        self.link *= strong[:, None, None]
+            self.add(target.linearise(state), 1 / len(states))
 
-    def _add(self, local: Local, share: float) -> None:
+    def add(self, local: Local, share: float) -> None:
         data, unknowns = self.target.data, self.target.unknowns
         if self.target.error.couples_cases:
             # Each entry is known this well given the others.
@@ -129,13 +128,17 @@ class Curvature:
         """With the priors' part, for this C⁻¹."""
         target, design = self.target, self.target.population.design
         worth = target.n_cases + max(target.population.prior.niw.a, LEAST_WEIGHT)
-        link, moved = self.link.copy(), self.among + np.diag(1 + self.own)
+        strong = self.among.diagonal() > WEAK
+        link = self.link * strong[:, None, None]
+        moved = self.among * ((strong[:, None] & strong) | np.eye(strong.size, dtype=bool))
+        moved += np.diag(1 + self.own)
         effects = target.unknowns.positions(Part.EFFECTS)
         moved[effects[:, None], effects] += np.einsum("egk,fgk->ef", design @ precision, design)
         link[effects] = design @ precision
         blocks = self.blocks * (1 + 1e-10 * np.eye(target.q)) + precision
         shifts = np.repeat(precision[:, None], target.n_cases, axis=1)
-        return Mass(blocks, np.concatenate([shifts, link]), worth * precision, moved)
+        of_m = worth * precision + BOX_PRECISION * np.eye(target.q)
+        return Mass(blocks, np.concatenate([shifts, link]), of_m, moved)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

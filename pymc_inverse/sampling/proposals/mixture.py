@@ -34,6 +34,14 @@ class Mixture(NamedTuple):
         arrays = centre, root, np.linalg.inv(root), shift, height, cells.reshape(n_cases, -1)
         return cls(*map(np.ascontiguousarray, arrays))
 
+    def beside(self, other: "Mixture") -> "Mixture":
+        """Half of this one and half of the other."""
+        centre, root, height = (
+            np.concatenate([getattr(self, name), getattr(other, name)], axis=1)
+            for name in ("centre", "root", "height")
+        )
+        return Mixture.of(centre, root, height / np.einsum("gmkk->gmk", root).prod(axis=-1))
+
     @property
     def n_pieces(self) -> int:
         return self.height.shape[1]

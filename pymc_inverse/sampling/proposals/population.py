@@ -88,6 +88,12 @@ def unpack(theta: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray]:
     return m, C
 
 
+def log_jacobian(C: np.ndarray, diagonal: bool) -> float:
+    """Of C in theta, up to a constant."""
+    powers = 2 if diagonal else 2 * np.arange(len(C), 0, -1)
+    return float((powers * np.log(cholesky(C).diagonal())).sum())
+
+
 @internal
 def root_of(theta: np.ndarray, q: int) -> np.ndarray:
     """The lower triangular root, with C⁻¹ = root' root."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import stats
 
+from ..._compiled import compiled
 from ..._compiled.numerics import cholesky, precision_of
 from ..._compiled.stream import new_stream
 from ...problem.weak_prior import DF, SCALE
@@ -14,6 +16,9 @@ from .conjugate import NIW
 
 # Rejected draws per accepted one beyond which a truncated population is given up.
 MAX_REJECTIONS = 5000
+# The least variance of an input, in the unit cube, and the least share of it that the other inputs
+# leave open. Beyond them rounding spoils C⁻¹, and no prior has mass there that could matter.
+LEAST_VARIANCE, LEAST_OPEN_SHARE = 1e-24, 1e-9
 
 # A further log-density of (m, C), as from a term of the user's own model.
 ExtraTerm: TypeAlias = Callable[[np.ndarray, np.ndarray], float]
@@ -54,6 +59,13 @@ class ConjugatePrior:
     def allows(self, m: np.ndarray) -> bool:
         return True
 
+    def log_joint(self, m: np.ndarray, C: np.ndarray) -> float:
+        """Of (m, C), up to a constant."""
+        mu, a, scale, nu, _ = self.niw
+        precision, log_det = precision_of(C)
+        spread = scale + a * np.outer(m - mu, m - mu)
+        return -((nu + m.size + 2) * log_det + (precision * spread).sum()) / 2
+
     def dispersed(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """An (m, C) for a chain to begin from."""
         return self.niw.draw(np.empty((0, self.niw.mu.size)), new_stream(rng))
@@ -83,12 +95,12 @@ class HalfTPrior(ConjugatePrior):
         q = self.niw.mu.size
         return rng.uniform(0.25, 0.75, q), np.diag(rng.uniform(0.05, SCALE, q) ** 2)
 
+    def log_joint(self, m: np.ndarray, C: np.ndarray) -> float:
+        return float(self.log_density(C[None])[0]) if self.allows(m) else -np.inf
+
     def log_density(self, C: np.ndarray) -> np.ndarray:
-        """With the scales integrated out, up to a constant, over leading axes."""
-        q = 1 if self.niw.diagonal else C.shape[-1]
-        rates = DF * np.einsum("...kk->...k", np.linalg.inv(C)) + SCALE**-2
-        log_det = np.linalg.slogdet(C)[1]
-        return -((DF + 2 * q) * log_det + (DF + q) * np.log(rates).sum(axis=-1)) / 2
+        """Of each of a stack, with the scales integrated out, up to a constant."""
+        return _half_t_density(C, 1 if self.niw.diagonal else C.shape[-1], DF, SCALE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +118,11 @@ class Population:
         """Of each candidate, (cases, K), up to a term that does not depend on it."""
         return normal_log_density(candidates, self.shift, m, C)
 
+    def log_factors(self, m: np.ndarray, C: np.ndarray) -> float:
+        """The posterior's terms in (m, C) alone, apart from a truncation's."""
+        value = self.prior.log_joint(m, C) - len(self.shift) * precision_of(C)[1] / 2
+        return value if self.extra is None else value + self.extra(m, C)
+
     def completed(self, m: np.ndarray, C: np.ndarray, rng: np.random.Generator) -> NIW:
         """A conjugate prior of (m, C), given fresh auxiliary variables.
 
@@ -117,6 +134,38 @@ class Population:
             return prior
         rejected = rejected_draws(m, C, len(self.shift), rng)
         return prior.given(rejected) if len(rejected) else prior
+
+
+@compiled
+def is_regular(C: np.ndarray) -> bool:
+    """Whether C can be inverted with digits to spare. Chains keep to those that can."""
+    precision = precision_of(C)[0]
+    for k in range(len(C)):
+        if not (C[k, k] > LEAST_VARIANCE and LEAST_OPEN_SHARE * precision[k, k] * C[k, k] < 1):
+            return False
+    return True
+
+
+@compiled
+def _half_t_density(stack: np.ndarray, q: int, df: float, scale: float) -> np.ndarray:
+    """|C|^-(df + 2q)/2 Π_k (df C⁻¹_kk + scale⁻²)^-(df + q)/2, where q is 1 for a diagonal C."""
+    out = np.empty(len(stack))
+    for c in range(len(stack)):
+        precision, log_det = precision_of(stack[c])
+        value = (df + 2 * q) * log_det
+        for k in range(len(precision)):
+            value += (df + q) * np.log(df * precision[k, k] + scale**-2)
+        out[c] = -np.inf if np.isnan(value) else -value / 2
+    return out
+
+
+def log_mass_within(m: np.ndarray, C: np.ndarray) -> float:
+    """Of N(m, C) in the unit cube."""
+    if not m.size:
+        return 0.0
+    sd = np.sqrt(C.diagonal())
+    law = stats.multivariate_normal(cov=C / np.outer(sd, sd), allow_singular=True, seed=0)
+    return float(np.log(max(law.cdf((1 - m) / sd, lower_limit=-m / sd), 1e-300)))
 
 
 def rejected_draws(m: np.ndarray, C: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -37,6 +37,12 @@ class Tuning:
         if self.tuner.size > JUDGED_WINDOW:
             self._end_pilot()
 
+    def pilot(self) -> None:
+        """The first windows, which leave the form of the error open."""
+        while self.tuner.size <= JUDGED_WINDOW:
+            self.tuner.sweep()
+            self.done += 1
+
     def finish(self, most: int | None = 0) -> None:
         """Sweep until settled or `most` in all, but never end within a pilot."""
         if self.undecided is not None and most is not None:

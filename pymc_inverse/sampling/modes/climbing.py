@@ -1,0 +1,184 @@
+"""From any start to a peak of the posterior, with the inputs integrated out by Laplace's method.
+
+A round is one of expectation-maximisation, as for nonlinear mixed effects (Lindstrom and Bates,
+1990): a Gauss-Newton step in the inputs and in the globals that move the mean, then C and the noise
+given each case's approximate posterior.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...likelihood.noise import Slopes
+from ..proposals.level_sets import INSIDE
+from ..proposals.mass import Curvature
+from ..target import Part, State, Target
+from ..target.candidates import as_candidates, take
+from ..target.conjugate import Collapsed
+
+MOST_ROUNDS = 40
+# In the first rounds the cases are still on their way, so their misfit says nothing of the noise.
+APPROACH = 3
+# A climb ends when two rounds together gain less than this in the log-density.
+SMALL_GAIN = 0.2
+# Peaks whose locations are within this many sds are one.
+SAME = 3.0
+JOINT_LENGTHS = 0.4 ** np.arange(5)
+CASE_LENGTHS = np.array([0.0, 1.0, 0.3, 0.1])
+# Chains start this many times as widely as the peak's own posterior.
+DISPERSION = 1.5
+
+
+def location(target: Target, state: State) -> np.ndarray:
+    """What tells modes apart: m, and the globals such as shared inputs."""
+    return np.append(state.m, state.values[target.unknowns.positions(Part.OTHER)])
+
+
+@dataclass(eq=False)
+class Peak:
+    """A state whose inputs are at their mode, and the normal approximation around it."""
+
+    target: Target
+    state: State
+
+    def __post_init__(self) -> None:
+        self.local = self.target.linearise(self.state)
+        self.curvature = Curvature(self.target, [])
+        self.curvature.add(self.local, 1.0)
+        self.precision = np.linalg.inv(self.state.C)
+        self.mass = self.curvature.mass(self.precision)
+        self.location = location(self.target, self.state)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the `location`."""
+        q = self.target.q
+        own = np.append(np.arange(q), q + self.target.unknowns.positions(Part.OTHER))
+        return self.mass.inverse.corner[own[:, None], own]
+
+    @cached_property
+    def score(self) -> float:
+        """The logarithm of the mode's mass, roughly and up to a constant."""
+        state, given = self.state, self.local.given
+        value = given.log_likelihood(state.x) - state.values @ state.values / 2
+        value += given.population.log_density(as_candidates(state.x), state.m, state.C).sum()
+        value += given.population.log_factors(state.m, state.C)
+        value -= np.linalg.slogdet(self.mass.blocks)[1].sum() / 2
+        value += np.linalg.slogdet(self.mass.inverse.corner)[1] / 2
+        # The prior's density is wanted in the logarithms of the variances.
+        return float(np.nan_to_num(value + np.log(state.C.diagonal()).sum(), nan=-np.inf))
+
+    @cached_property
+    def doubt(self) -> float:
+        """What `score` would gain if the emulator's error went, and left the fit as good.
+
+        That is Σ log(|S + E| / |S|) / 2, for a case's covariance S and the error's E.
+        """
+        local, data = self.local, self.target.data
+        with_error = local.given.noise.squared_scale(local.at.moments)
+        without = local.given.noise.squared_scale(local.at.moments._replace(variance=np.zeros(1)))
+        ratio = np.where(local.precision > 0, with_error / without, 1.0)
+
+        def log_det(precision: np.ndarray) -> float:
+            information = data.by_case((precision[..., None] * local.slope).mT @ local.slope)
+            return np.linalg.slogdet(information + self.precision)[1].sum()
+
+        narrowing = log_det(ratio * local.precision) - log_det(local.precision)
+        return float(np.log(ratio).sum() - narrowing) / 2
+
+    def reaches(self, locations: np.ndarray) -> np.ndarray:
+        """Whether each is within `SAME` of its sds."""
+        gaps = locations - self.location
+        return np.vecdot(gaps, np.linalg.solve(self.covariance, gaps.T).T) < SAME**2
+
+    def scattered(self, rng: np.random.Generator) -> State:
+        """A dispersed draw of the normal approximation, drawn in until it fits the data."""
+        target, state, momenta = self.target, self.state, self.mass.draw(rng)
+        step, shift = self.mass.solve(momenta.inputs, momenta.globals[target.q :])
+        allowed = 2 * DISPERSION**2 * (state.x.size + state.values.size)
+        least = self.local.given.log_likelihood(state.x) - allowed
+        for length in DISPERSION * JOINT_LENGTHS:
+            # Folding, unlike clipping, leaves no two cases on a face of the box.
+            x = np.abs((state.x + length * step + 1) % 2 - 1)
+            values = state.values + length * shift
+            if target.given(values).log_likelihood(x) > least:
+                m = state.m + (x - state.x).mean(axis=0)
+                return State(x, _allowed(target, m), state.C, values)
+        return state
+
+
+def climb(target: Target, state: State, known: Sequence[Peak] = ()) -> Peak | None:
+    """None if the climb comes to one of the `known` peaks, and is no higher."""
+    peak, scores = Peak(target, state), []
+    for done in range(MOST_ROUNDS):
+        state = _stepped(peak)
+        if done >= APPROACH:
+            state = replace(state, values=state.values + _noise_step(peak))
+        peak = Peak(target, _with_population(peak, state))
+        scores.append(peak.score)
+        if any(other.reaches(peak.location) and peak.score <= other.score for other in known):
+            return None
+        if done > APPROACH + 1 and abs(scores[-1] - scores[-3]) < SMALL_GAIN:
+            break
+    return peak
+
+
+def _stepped(peak: Peak) -> State:
+    """A step of everything together, then one of each case alone, since one may block the rest."""
+    target, state = peak.target, peak.state
+    law, x, values = Collapsed.given(target.population.prior.niw, state.C), state.x, state.values
+    moving = np.ones(values.size)
+    moving[target.unknowns.positions(Part.NOISE)] = 0
+    now = target.gradient(x, values, law)
+    step, shift = peak.mass.solve(now.inputs, moving * now.values)
+    for length in JOINT_LENGTHS / np.abs(shift).max(initial=1):
+        trial_x = np.clip(x + length * step, INSIDE, 1 - INSIDE)
+        trial_values = values + length * moving * shift
+        trial = target.gradient(trial_x, trial_values, law)
+        if trial.value > now.value:
+            x, values, now = trial_x, trial_values, trial
+            break
+
+    given = target.given(values)
+    m = _allowed(target, law.prior.given(x - given.population.shift).mu)
+    steps = peak.mass.inverse.blocks @ now.inputs[..., None]
+    candidates = as_candidates(x) + steps.swapaxes(0, 1) * CASE_LENGTHS
+    candidates = np.ascontiguousarray(candidates.clip(INSIDE, 1 - INSIDE))
+    fit = given.case_log_likelihood(candidates)
+    fit += given.population.log_density(candidates, m, state.C)
+    return State(take(candidates, fit.argmax(axis=1)), m, state.C, values)
+
+
+def _with_population(peak: Peak, state: State) -> State:
+    """m and C, given the inputs and the doubt that is left about each case's."""
+    target = peak.target
+    law = target.population.prior.niw.given(state.x - target.given(state.values).population.shift)
+    C = (law.scale + peak.mass.inverse.blocks.sum(axis=0)) / law.nu
+    C = np.diag(C.diagonal()) if law.diagonal else C
+    return replace(state, m=_allowed(target, law.mu), C=C)
+
+
+def _noise_step(peak: Peak) -> np.ndarray:
+    """Fisher's scoring of the noise, with each squared gap averaged over its case's inputs."""
+    target, state, local = peak.target, peak.state, peak.local
+    step, positions = np.zeros(state.values.size), target.unknowns.positions(Part.NOISE)
+    if not positions.size:
+        return step
+    covariance = peak.mass.inverse.blocks[target.data.case]
+    spread = np.vecdot(local.slope @ covariance, local.slope)
+    expected_gap = np.copysign(np.sqrt(local.gap**2 + spread), local.gap)
+    expected = local.at._replace(mean=local.at.mean + local.gap - expected_gap)
+
+    def likelihood(given: Target, points: np.ndarray) -> Slopes:
+        return given.noise.slopes(given.data.observed, expected)
+
+    law = Collapsed.given(target.population.prior.niw, state.C)
+    pull = target.gradient(state.x, state.values, law, likelihood).values
+    step[positions] = np.clip(pull / (1 + peak.curvature.own), -1, 1)[positions]
+    return step
+
+
+def _allowed(target: Target, m: np.ndarray) -> np.ndarray:
+    return m if target.population.prior.allows(m) else m.clip(INSIDE, 1 - INSIDE)
