@@ -3,14 +3,16 @@
 import numpy as np
 
 from .._checks import count, positive_number
-from .._compat import Trace
+from .._compat import Trace, groups_of
 from ..sampling.stopping import MONITORED, Convergence, convergence_of, stacked
 from ..trace.draws import own_draws, own_parameters, posterior_of
 
 
 def check_convergence(idata: Trace) -> Convergence:
     """Judge any trace by the standard that `sample` and `calibrate` hold themselves to."""
-    return convergence_of(_monitored(idata))
+    stats = groups_of(idata).get("sample_stats", {})
+    modes = stats["mode"].transpose("chain", "draw").to_numpy() if "mode" in stats else None
+    return convergence_of(_monitored(idata), modes)
 
 
 def brooks_gelman(

@@ -52,7 +52,7 @@ def test_padding_reaches_no_result(kind, size):
 
     each = [own.fit(window) for own in moves.CONDITIONAL + moves.CARRIERS]
     if kind != "dense":  # whether or not they would serve
-        each.append(moves.Transport(window.target, window.kept, window.proposal))
+        each.append(moves.Transport(window.target, window.kept, window.states))
     if kind == "rows":
         force = FrozenError(window.target, window.kept)
         assert np.isfinite(

@@ -175,7 +175,7 @@ def test_the_sampler_has_the_population_and_its_prior(pinned):
         if population.truncated:
             found -= len(x) * np.log(cube_mass(m, np.linalg.inv(np.linalg.cholesky(C)).copy()))
         prior = population.prior
-        found += prior.log_density(C) if prior.reaches_zero else _log_niw(prior.niw, m, C)
+        found += prior.log_joint(m, C)
         expected = statement.log_prior(pinned.problem, *_law(values))
         gaps.append(found - expected - statement.log_population(pinned.problem, values))
     assert np.ptp(gaps) < 10 * TOLERANCE

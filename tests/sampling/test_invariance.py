@@ -43,7 +43,7 @@ def particle(experiment):
 
 def carried(experiment):
     # The data change with every replicate, so this linearisation is a poor one.
-    return moves.Transport(experiment.tuned_on, experiment.history, experiment.proposal).step
+    return moves.Transport(experiment.tuned_on, experiment.history, experiment.history).step
 
 
 def trajectory(experiment, frozen=False):
@@ -121,6 +121,7 @@ UNCOUPLED = DenseError, "coupling", lambda *_: 0.0
 UNCUT = wrapped(particles, "_move", lambda move, *a: move(*a[:4], False, *a[5:]))
 UNSHIFTED_POOL = particles, "as_candidates", lambda shift: 0.0
 UNLINEARISED = wrapped(transport, "_propose", unlinearised)
+NO_NOISE_PRIOR = transport, "_of_noise", lambda given, values: 0.0
 HOT = wrapped(Mass, "draw", lambda draw, *a: Momenta(*(1.5 * part for part in draw(*a))))
 COLD_GLOBALS = wrapped(Mass, "draw", cold_globals)
 ALWAYS = hamiltonian, "probability", lambda change: float(np.isfinite(change))
@@ -161,6 +162,8 @@ CASES = {
     "transport-basis": (carried, on_rows, BASIS | TRUNCATED, UNLINEARISED),
     "transport-extra": (carried, on_rows, SIMULATOR | EXTRA, UNCHECKED),
     "transport-globals": (carried, on_curves, GLOBALS | WEAK, STALE),
+    "transport-noise": (carried, on_rows, UNKNOWN, UNLINEARISED),
+    "transport-noise-curves": (carried, on_curves, UNKNOWN | GLOBALS | WEAK, NO_NOISE_PRIOR),
     "hamiltonian": (trajectory, on_rows, {}, HOT),
     "hamiltonian-dense": (trajectory, on_rows, DENSE, HOT),
     "hamiltonian-noise": (trajectory, on_rows, SIMULATOR | UNKNOWN, HOT),

@@ -114,10 +114,9 @@ class _Density:
         value += given.population.log_factors(m, C)
         if given.population.truncated:
             value -= given.n_cases * log_mass_within(m, C)
-        diagonal = given.population.prior.niw.diagonal
-        standard = _theta(visit)[pack(m, C, diagonal).size :]
+        packed = pack(m, C, given.population.prior.niw.diagonal)
         # Modes may have different numbers of weights, so their prior needs its constant.
-        value += log_jacobian(C, diagonal) + stats.norm.logpdf(standard).sum()
+        value += log_jacobian(packed, m.size) + stats.norm.logpdf(_theta(visit)[packed.size :]).sum()
         return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf))
 
     def _particles(

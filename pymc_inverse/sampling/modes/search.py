@@ -15,8 +15,8 @@ from .screening import promising_starts, together_at
 LEAST_STARTS, STARTS_PER_DIMENSION = 4, 2
 # How far a peak's rough score may be below the best, and it still hold mass: in all, and per case.
 MARGIN, MARGIN_PER_CASE = 10.0, 0.5
-# How far below the best a score may stay with its `doubt` added, for runs there to be worthwhile.
-RIVAL_MARGIN = 5.0
+# Scores this close are as good as equal.
+CLOSE = 5.0
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,17 @@ class Peaks:
         return [peak for peak in self.found if peak.score > self.found[0].score - margin]
 
     @property
+    def near_best(self) -> list[Peak]:
+        """Those that surely hold some of it."""
+        return [peak for peak in self.found if peak.score > self.found[0].score - CLOSE]
+
+    @property
     def rivals(self) -> list[Peak]:
         """The others that might rival the highest if the emulator were exact there."""
         return [
             peak
             for peak in self.found[1:]
-            if peak.score + peak.doubt > self.found[0].score - RIVAL_MARGIN
+            if peak.score + peak.doubt > self.found[0].score - CLOSE
         ]
 
     def start(self, rng: np.random.Generator, among: Sequence[Peak] = ()) -> State:

@@ -91,10 +91,9 @@ def tuned_modes(
     peaks: Peaks, joint: JointError | None, rngs: Sequence[np.random.Generator], most: int | None
 ) -> Modes:
     """With a chain for each generator in each mode, tuned for at `most` so many sweeps."""
-    contenders = peaks.contenders
-    if len(contenders) < 2 or (most is not None and most < PILOT_SWEEPS):
+    if len(peaks.contenders) < 2 or (most is not None and most < PILOT_SWEEPS):
         # Tuning that is too short to tell modes apart leaves R-hat to show them.
-        chains = [Chain(peaks.target, peaks.start(rng, contenders), rng) for rng in rngs]
+        chains = [Chain(peaks.target, peaks.start(rng, peaks.near_best), rng) for rng in rngs]
         Tuning(chains, joint).finish(most)
         return Modes.single(chains)
 

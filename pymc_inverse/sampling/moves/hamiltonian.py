@@ -156,7 +156,10 @@ class GivenSpread(Hamiltonian):
 
     def step(self, chain: Chain) -> float:
         C, prior = chain.state.C, chain.prior()
-        mass = self.curvature.mass(np.linalg.inv(C))
+        try:
+            mass = self.curvature.mass(np.linalg.inv(C))
+        except np.linalg.LinAlgError:  # it depends on C alone, so staying keeps the move exact
+            return 0.0
         end, rate = self._transition(chain, Collapsed.given(prior, C), mass)
         law = prior.given(end.x - chain.target.given(end.values).population.shift)
         m = law.mu + np.linalg.cholesky(C / law.a) @ chain.rng.standard_normal(len(C))

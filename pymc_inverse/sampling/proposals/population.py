@@ -63,21 +63,26 @@ def next_trial(
 
 @compiled
 def pack(m: np.ndarray, C: np.ndarray, diagonal: bool) -> np.ndarray:
-    """m, then row by row each input's regression on the earlier ones and its log-precision/2."""
-    q = m.size
-    root = invert_lower(cholesky(C))
-    theta, at = np.empty(2 * q if diagonal else q + q * (q + 1) // 2), q
+    """m, each log sd, and Fisher's z of each partial correlation given the earlier inputs.
+
+    Their posterior stays close to normal both along a thin ridge and as an sd nears zero.
+    """
+    q, lower = m.size, cholesky(C)
+    theta, at = np.empty(2 * q if diagonal else q + q * (q + 1) // 2), 2 * q
     for k in range(q):
-        theta[k] = m[k]
-        for h in range(k if diagonal else 0, k + 1):
-            theta[at] = root[k, h] / root[k, k] if h < k else np.log(root[k, k])
+        theta[k], theta[q + k] = m[k], np.log(C[k, k]) / 2
+        for h in range(0 if diagonal else k):
+            later = 0.0
+            for s in range(h + 1, k + 1):
+                later += lower[k, s] ** 2
+            theta[at] = np.arcsinh(lower[k, h] / np.sqrt(later))
             at += 1
     return theta
 
 
 @compiled
 def unpack(theta: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray]:
-    lower, m, C = invert_lower(root_of(theta, q)), np.empty(q), np.empty((q, q))
+    lower, m, C = _factor_of(theta, q), np.empty(q), np.empty((q, q))
     for k in range(q):
         m[k] = theta[k]
         for h in range(k + 1):
@@ -88,32 +93,46 @@ def unpack(theta: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray]:
     return m, C
 
 
-def log_jacobian(C: np.ndarray, diagonal: bool) -> float:
-    """Of C in theta, up to a constant."""
-    powers = 2 if diagonal else 2 * np.arange(len(C), 0, -1)
-    return float((powers * np.log(cholesky(C).diagonal())).sum())
+@internal
+def _factor_of(theta: np.ndarray, q: int) -> np.ndarray:
+    """Cholesky's, of C."""
+    lower, at = np.zeros((q, q)), 2 * q
+    for k in range(q):
+        left = np.exp(theta[q + k])
+        for h in range(k if theta.size > 2 * q else 0):  # a diagonal C has no correlations
+            lower[k, h] = left * np.tanh(theta[at])
+            left /= np.cosh(theta[at])
+            at += 1
+        lower[k, k] = left
+    return lower
 
 
 @internal
 def root_of(theta: np.ndarray, q: int) -> np.ndarray:
     """The lower triangular root, with C⁻¹ = root' root."""
-    root, at = np.zeros((q, q)), q
+    return invert_lower(_factor_of(theta, q))
+
+
+@compiled
+def log_jacobian(theta: np.ndarray, q: int) -> float:
+    """Of C in theta, up to a constant (Lewandowski, Kurowicka and Joe, 2009)."""
+    correlated, value, at = theta.size > 2 * q, 0.0, 2 * q
     for k in range(q):
-        earlier = k if theta.size > 2 * q else 0  # a diagonal C has no regressions
-        root[k, k] = np.exp(theta[at + earlier])
-        for h in range(earlier):
-            root[k, h] = theta[at + h] * root[k, k]
-        at += earlier + 1
-    return root
+        value += (q + 1 if correlated else 2) * theta[q + k]
+        for h in range(k if correlated else 0):
+            value -= (q - h) * np.log(np.cosh(theta[at]))
+            at += 1
+    return value
 
 
 @internal
 def log_prior(theta: np.ndarray, root: np.ndarray, prior: NIW, n_cases: int) -> float:
-    """With `pack`'s Jacobian, and the population's normaliser for `n_cases` inputs."""
+    """Of theta, with the population's normaliser for `n_cases` inputs."""
     mu, a, scale, nu, diagonal = prior
-    q, value = root.shape[0], 0.0
+    q = root.shape[0]
+    value = log_jacobian(theta, q)
     for k in range(q):
-        value += (nu + (1 if diagonal else 2 * (k + 1) - q) + n_cases) * np.log(root[k, k])
+        value += (nu + (1 if diagonal else q) + 2 + n_cases) * np.log(root[k, k])
         for h in range(k + 1):
             for s in range(k + 1):
                 spread = scale[h, s] + a * (theta[h] - mu[h]) * (theta[s] - mu[s])

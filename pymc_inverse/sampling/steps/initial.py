@@ -1,12 +1,17 @@
-"""A chain's start under `pm.sample`: the user's initial values, and dispersed ones for the rest.
+"""A chain's start under `pm.sample`: the user's initial values, and a peak's for the rest.
 
 PyMC does not say which values the user gave, so those that are its defaults count as not given.
 """
 
+import warnings
+
 import numpy as np
 
-from ..start import dispersed_state, state_around
+from ..modes.search import search
+from ..modes.strata import tuned_modes
+from ..start import state_around
 from ..target import State, Target
+from ..tuning.setup import PILOT_SWEEPS
 
 
 def lacks_inputs(state: State) -> bool:
@@ -20,7 +25,8 @@ def completed(
     """`afresh` uses the given values only if the model rules out the dispersed ones."""
     if not afresh and not lacks_inputs(state):
         return state
-    dispersed, extra = dispersed_state(target, rng), target.population.extra
+    peaks = search(target, rng)
+    dispersed, extra = peaks.start(rng, peaks.near_best), target.population.extra
     m_given, C_given = (False, False) if afresh else _differ_from_defaults(state, target)
     m, C = state.m if m_given else dispersed.m, state.C if C_given else dispersed.C
     if extra is not None and not np.isfinite(extra(m, C)):
@@ -28,6 +34,23 @@ def completed(
     elif not m_given and not C_given:
         return dispersed
     return state_around(target, m, C, rng)
+
+
+def warn_of_modes(target: Target) -> None:
+    """PyMC's chains each stay in one mode, and all may happen to start in the same."""
+    rng = np.random.default_rng(0)
+    peaks = search(target, rng)
+    if len(peaks.near_best) < 2:
+        return
+    modes = tuned_modes(peaks, None, rng.spawn(2), PILOT_SWEEPS)
+    if len(modes.chains) > 1:
+        places = [target.population.cube.from_unit(own[0].state.m) for own in modes.chains]
+        warnings.warn(
+            f"The posterior has separate modes, near m = {' and near '.join(map(str, places))}, "
+            "and each of pm.sample's chains stays in one. Use pmi.sample, which draws each at its "
+            "weight, or leave only one within the bounds.",
+            stacklevel=2,
+        )
 
 
 def _differ_from_defaults(state: State, target: Target) -> tuple[bool, bool]:

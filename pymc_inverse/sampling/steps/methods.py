@@ -18,7 +18,7 @@ from ..target import State, Target
 from ..tuning.setup import Tuning, follow, retarget, use_paper_moves
 from .binding import Binding, Point
 from .claims import role_of
-from .initial import completed, lacks_inputs
+from .initial import completed, lacks_inputs, warn_of_modes
 
 
 class _Step(ChainHook, BlockedStep):
@@ -119,6 +119,7 @@ class LatentStep(_Step):
         self.proposal = choice(proposal, "proposal", ("adaptive", "paper"))
         self.sweeps = None if sweeps is None else count(sweeps, "sweeps")
         self._shared: tuple[Target, Tuning] | None = None
+        self._searched = False
         super().__init__(vars, model, rng, kwargs)
 
     def step(self, point: Point) -> tuple[Point, list[dict]]:
@@ -144,6 +145,9 @@ class LatentStep(_Step):
 
     def _start(self, state: State) -> Chain:
         binding, chain = self.binding, self._new_chain(state, self.rng)
+        if not self._searched:
+            self._searched = True
+            warn_of_modes(binding.target)
         if self.proposal == "paper":
             use_paper_moves([chain], binding.study.problem, binding.joint)
         elif binding.varying or not self.tune:

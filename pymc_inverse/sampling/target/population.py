@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from scipy import stats
 
-from ..._compiled import compiled
+from ..._compiled import compiled, internal
 from ..._compiled.numerics import cholesky, precision_of
 from ..._compiled.stream import new_stream
 from ...problem.weak_prior import DF, SCALE
@@ -52,6 +52,11 @@ class ConjugatePrior:
     # Whether an sd can be near 0, where the inputs pin C and no one step size suits them.
     reaches_zero: ClassVar[bool] = False
 
+    @property
+    def tail_power(self) -> float:
+        """The density is that of `niw`, times exp(`log_tails`) to this power."""
+        return 0.0
+
     def conjugate(self, C: np.ndarray, rng: np.random.Generator) -> NIW:
         """The prior given a fresh draw of whatever keeps it conjugate."""
         return self.niw
@@ -80,12 +85,15 @@ class HalfTPrior(ConjugatePrior):
     def of(cls, q: int, diagonal: bool) -> "HalfTPrior":
         """With a = 0 the prior of m is flat, and its factor |C|^-1/2 takes one from `nu`."""
         nu = DF + (1 if diagonal else q) - 2
-        return cls(NIW(np.full(q, 0.5), 0.0, 1e-12 * np.eye(q), nu, diagonal))
+        return cls(NIW(np.full(q, 0.5), 0.0, LEAST_VARIANCE * np.eye(q), nu, diagonal))
+
+    @property
+    def tail_power(self) -> float:
+        return (DF + (1 if self.niw.diagonal else self.niw.mu.size)) / 2
 
     def conjugate(self, C: np.ndarray, rng: np.random.Generator) -> NIW:
         rate = DF * precision_of(C)[0].diagonal() + SCALE**-2
-        shape = (DF + (1 if self.niw.diagonal else len(C))) / 2
-        scales = 2 * DF * rng.standard_gamma(shape, len(C)) / rate
+        scales = 2 * DF * rng.standard_gamma(self.tail_power, len(C)) / rate
         return self.niw._replace(scale=np.diag(scales))
 
     def allows(self, m: np.ndarray) -> bool:
@@ -100,7 +108,7 @@ class HalfTPrior(ConjugatePrior):
 
     def log_density(self, C: np.ndarray) -> np.ndarray:
         """Of each of a stack, with the scales integrated out, up to a constant."""
-        return _half_t_density(C, 1 if self.niw.diagonal else C.shape[-1], DF, SCALE)
+        return _half_t_density(C, self.niw.nu, self.niw.diagonal, self.tail_power)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,16 +154,23 @@ def is_regular(C: np.ndarray) -> bool:
     return True
 
 
+@internal
+def log_tails(precision: np.ndarray) -> float:
+    """-Σ_k log(DF C⁻¹_kk + SCALE⁻²), which integrating out the half-t prior's scales leaves."""
+    value = 0.0
+    for k in range(precision.shape[1]):
+        value -= np.log(DF * precision[k, k] + SCALE**-2)
+    return value
+
+
 @compiled
-def _half_t_density(stack: np.ndarray, q: int, df: float, scale: float) -> np.ndarray:
-    """|C|^-(df + 2q)/2 Π_k (df C⁻¹_kk + scale⁻²)^-(df + q)/2, where q is 1 for a diagonal C."""
+def _half_t_density(stack: np.ndarray, nu: float, diagonal: bool, power: float) -> np.ndarray:
     out = np.empty(len(stack))
     for c in range(len(stack)):
         precision, log_det = precision_of(stack[c])
-        value = (df + 2 * q) * log_det
-        for k in range(len(precision)):
-            value += (df + q) * np.log(df * precision[k, k] + scale**-2)
-        out[c] = -np.inf if np.isnan(value) else -value / 2
+        value = power * log_tails(precision)
+        value -= (nu + (1 if diagonal else len(precision)) + 2) * log_det / 2
+        out[c] = -np.inf if np.isnan(value) else value
     return out
 
 

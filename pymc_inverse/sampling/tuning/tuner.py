@@ -110,7 +110,10 @@ class Tuner:
             takes_globals = globals_lag and _carry_globals([kind]) and not _carry_globals(chosen)
             if not (kind in active or try_all or leads or takes_globals):
                 continue
-            move = kind.fit(window)
+            move = _fitted(kind, window)
+            if move is None and judged and not chosen:
+                # Its rivals may just have been dropped in its favour.
+                move = next((own for own in self.carriers if type(own) is kind), None)
             if move is not None and window.work(move) <= budget:
                 chosen.append(move)
             elif judged:
@@ -177,6 +180,13 @@ def recall(chains: Sequence[Chain], others: Sequence[Chain] = ()) -> bool:
     for k, chain in enumerate(strays):
         chain.target, chain.state = good[k % len(good)].target, good[k % len(good)].state
     return bool(strays)
+
+
+def _fitted(kind: type[Carrier], window: Window) -> Carrier | None:
+    try:
+        return kind.fit(window)
+    except np.linalg.LinAlgError:  # the states span more orders of magnitude than its matrices can
+        return None
 
 
 def _carry_globals(carriers: Sequence[Carrier | type[Carrier]]) -> bool:
