@@ -153,7 +153,9 @@ class Search:
             gap = taken.query(unit)[0]
             # The gap decides only when no run gains anything, as with a constant output.
             gain = np.maximum(score(low + unit * (high - low)), 1e-300 * gap)
-            return np.where(gap > least_gap, gain * success_chance(unit, good, failed) ** 2, gap - 1)
+            return np.where(
+                gap > least_gap, gain * success_chance(unit, good, failed) ** 2, gap - 1
+            )
 
         return objective
 

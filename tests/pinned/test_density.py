@@ -171,11 +171,9 @@ def test_the_sampler_has_the_population_and_its_prior(pinned):
         population = target.given(normal).population
         x, (m, C) = population.cube.to_unit(values["X"]), population.cube.law_to_unit(*_law(values))
         found = population.log_density(x.T[..., None].copy(), m, C).sum()
-        found -= len(x) * np.linalg.slogdet(C)[1] / 2
+        found += population.log_factors(m, C)
         if population.truncated:
             found -= len(x) * np.log(cube_mass(m, np.linalg.inv(np.linalg.cholesky(C)).copy()))
-        prior = population.prior
-        found += prior.log_joint(m, C)
         expected = statement.log_prior(pinned.problem, *_law(values))
         gaps.append(found - expected - statement.log_population(pinned.problem, values))
     assert np.ptp(gaps) < 10 * TOLERANCE

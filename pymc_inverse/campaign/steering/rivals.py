@@ -30,7 +30,7 @@ class Rival:
 def rival_of(
     peaks: Peaks, draws: Draws, records: list[Record], rng: np.random.Generator
 ) -> Rival | None:
-    """One of the peaks away from the `draws` that the emulator knows less well than it does them."""
+    """A peak away from the `draws`, which the emulator knows less well than it does them."""
     plausible = [*peaks.found[:1], *peaks.rivals]
     away = unvisited(plausible, {"m": draws.m} | draws.globals())
     usual = next((peak.doubt for peak in plausible if peak not in away), 0.0)

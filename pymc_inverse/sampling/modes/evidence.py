@@ -2,7 +2,7 @@
 
 The bridge is over theta: (m, C) and the globals. Each case's inputs are summed out over a pool of
 particles, which makes the density an unbiased estimate. At a chain's state, its own inputs are one
-of the pool, so that both ends of the bridge lie on one extended space and the estimate is consistent.
+of the pool, so that both ends of the bridge lie on one extended space.
 """
 
 from collections.abc import Sequence
@@ -116,7 +116,9 @@ class _Density:
             value -= given.n_cases * log_mass_within(m, C)
         packed = pack(m, C, given.population.prior.niw.diagonal)
         # Modes may have different numbers of weights, so their prior needs its constant.
-        value += log_jacobian(packed, m.size) + stats.norm.logpdf(_theta(visit)[packed.size :]).sum()
+        value += (
+            log_jacobian(packed, m.size) + stats.norm.logpdf(_theta(visit)[packed.size :]).sum()
+        )
         return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf))
 
     def _particles(

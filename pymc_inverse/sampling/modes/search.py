@@ -41,9 +41,7 @@ class Peaks:
     def rivals(self) -> list[Peak]:
         """The others that might rival the highest if the emulator were exact there."""
         return [
-            peak
-            for peak in self.found[1:]
-            if peak.score + peak.doubt > self.found[0].score - CLOSE
+            peak for peak in self.found[1:] if peak.score + peak.doubt > self.found[0].score - CLOSE
         ]
 
     def start(self, rng: np.random.Generator, among: Sequence[Peak] = ()) -> State:

@@ -31,8 +31,9 @@ LEAST_ACCEPTANCE, LEAST_RENEWAL = 0.3, 0.2
 MAX_INPUTS = 4  # beyond which the steps of (m, C) seldom land
 # For a case: the work of each of the q² products in a step of (m, C), and of a pool's member.
 STEP_WORK, MEMBER_WORK = 0.003, 0.02
-# A step's work apart from the cases; and for a hard theta, that of all steps, and their most factor.
-FIXED_STEP_WORK, STEPPING_WORK, MOST_STEPS = 0.8, 300, 12
+FIXED_STEP_WORK = 0.8
+# Where theta is far from normal, the steps may grow to this work, but only so many times over.
+STEPPING_WORK, MOST_STEPS = 300, 12
 
 
 class Prior(NamedTuple):
@@ -80,7 +81,13 @@ class Transport(Carrier):
         line = self.linearisation.given(chain.target, population.shift, state.values)
         # A draw of the half-t prior's scales would keep an sd from going far in one step.
         prior = Prior(population.prior.niw, population.prior.tail_power)
-        setting = line, Prior(chain.prior(), 0.0) if population.truncated else prior, self.proposal, self.n_steps, stream
+        setting = (
+            line,
+            Prior(chain.prior(), 0.0) if population.truncated else prior,
+            self.proposal,
+            self.n_steps,
+            stream,
+        )
         pools, log_weight, after, gained, jumped = _propose(
             state.x - population.shift, before, *setting
         )
@@ -169,7 +176,7 @@ def _propose(
     """The pool before and after the move side by side, minus their linearised log-likelihood; the
     new theta; the gain in `at_noise`; and whether any independent step was among those taken."""
     (n_cases, q), size = x.shape, line.pull.shape[2]
-    split = theta.size - line.noise.shape[1]
+    split = theta.size - line.noise.share.size
     infos, pulls = np.empty((2, q, q, size)), np.empty((2, q, size))
     before, after = np.empty((q + 1, q, size)), np.empty((q + 1, q, size))
     first = at_noise(line, theta[split:], infos[0], pulls[0])

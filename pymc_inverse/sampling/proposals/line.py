@@ -2,7 +2,9 @@
 
 Output j of case i then has the log-likelihood f_j (pull_ij'x - x'info_ij x / 2), and all its cases
 together the further term (counts_j log f_j - f_j squares_j) / 2. Unknown noise enters through
-f_j = 1 / (1 - share_j + share_j (σ_j / σ⁰_j)²), where the share is the noise's in the variance at σ⁰.
+
+    f_j = 1 / (1 - share_j + share_j (σ_j / σ⁰_j)²).
+
 Where the noise is known or not normal, all outputs are one group with f = 1.
 """
 
@@ -16,14 +18,27 @@ from ...problem.unknowns import LogNormal
 from ..target import Part, State, Target
 
 
+class LineNoise(NamedTuple):
+    """A value for each output; none unless the noise is carried."""
+
+    counts: np.ndarray
+    squares: np.ndarray
+    share: np.ndarray  # the noise's, of the variance at σ⁰
+    rest_counts: np.ndarray  # as in `Leftover`
+    rest_squares: np.ndarray
+    log_sd: np.ndarray  # of σ under its prior
+    typical: np.ndarray  # σ⁰, as a standard value
+
+
 class Line(NamedTuple):
     """The cases are on the last axis, which is padded. x is the inputs less their shift."""
 
     info: np.ndarray  # (groups, q, q, cases)
     pull: np.ndarray  # (groups, q, cases)
-    # (7, outputs of unknown noise), by rows: counts, squares and share; the counts and squares
-    # that no input explains; and the sd of log σ under its prior, and σ⁰ in those sds.
-    noise: np.ndarray
+    noise: LineNoise
+
+
+NOT_CARRIED = LineNoise(*np.empty((len(LineNoise._fields), 0)))
 
 
 def carried_noise(target: Target) -> np.ndarray:
@@ -68,14 +83,20 @@ class Linearisation:
         """For these values of the globals that move a mean."""
         pull = self.pull - (values @ self.link).reshape(self.pull.shape)
         if not self.carried.size:
-            return Line(self.info, pull, np.empty((7, 0)))
+            return Line(self.info, pull, NOT_CARRIED)
         gap = self.intercept - self._explained(shift, values)
         prior, rest = target.unknowns.rows["noise_sd"].prior, target.noise.leftover
         assert isinstance(prior, LogNormal)
-        noise = np.empty((7, self.carried.size))
-        noise[:3] = self.counts, self.data.output_sums(self.precision * gap**2), self.share
-        noise[3], noise[4] = rest.counts.sum(axis=0), rest.squares.sum(axis=0)
-        noise[5], noise[6] = prior.log_sd, self.typical[self.carried]
+        ones = np.ones(self.carried.size)  # to give each output its own
+        noise = LineNoise(
+            counts=ones * self.counts,
+            squares=self.data.output_sums(self.precision * gap**2),
+            share=self.share,
+            rest_counts=ones * rest.counts.sum(axis=0),
+            rest_squares=ones * rest.squares.sum(axis=0),
+            log_sd=ones * prior.log_sd,
+            typical=self.typical[self.carried],
+        )
         return Line(self.info, pull, noise)
 
     def _explained(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -111,15 +132,16 @@ def at_noise(line: Line, normal: np.ndarray, info: np.ndarray, pull: np.ndarray)
 
     Returns the terms that no input changes, with the noise's prior.
     """
-    flat_info, flat_pull, value = info.ravel(), pull.ravel(), 0.0
+    flat_info, flat_pull, noise, value = info.ravel(), pull.ravel(), line.noise, 0.0
     for j in range(len(line.info)):
         factor = 1.0
         if normal.size:
-            counts, squares, share, rest_counts, rest_squares, log_sd, typical = line.noise[:, j]
-            factor = 1 / (1 - share + share * np.exp(2 * log_sd * (normal[j] - typical)))
-            value += (counts * np.log(factor) - factor * squares - normal[j] ** 2) / 2
-            log_size = log_sd * normal[j]
-            value -= rest_counts * log_size + rest_squares * np.exp(-2 * log_size) / 2
+            growth = np.exp(2 * noise.log_sd[j] * (normal[j] - noise.typical[j]))
+            factor = 1 / (1 - noise.share[j] + noise.share[j] * growth)
+            value += (noise.counts[j] * np.log(factor) - factor * noise.squares[j]) / 2
+            log_size = noise.log_sd[j] * normal[j]
+            value -= noise.rest_counts[j] * log_size
+            value -= (noise.rest_squares[j] * np.exp(-2 * log_size) + normal[j] ** 2) / 2
         own_info, own_pull = line.info[j].ravel(), line.pull[j].ravel()
         for i in range(flat_info.size):
             flat_info[i] = factor * own_info[i] + (flat_info[i] if j else 0.0)
