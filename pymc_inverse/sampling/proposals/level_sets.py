@@ -113,7 +113,7 @@ def _piece_roots(
     factor, bend = np.linalg.inv(roots(at.variance)), np.zeros(at.variance.shape)
     for _ in range(N_PROBES):
         normal = rng.standard_normal(centre.shape)
-        normal *= 1.3 * np.sqrt(given.q) / np.linalg.norm(normal, axis=0)
+        normal = 1.3 * np.sqrt(given.q) * normal / np.linalg.norm(normal, axis=0)
         probes = given.data.points(centre + np.einsum("gmkh,hgm->kgm", factor, normal, order="C"))
         linear = at.mean + (at.slope @ (probes - points)[..., None])[..., 0]
         bend += np.nan_to_num(given.response.moments(probes).mean - linear) ** 2 / N_PROBES

@@ -21,7 +21,7 @@ class Proposal(NamedTuple):
     def of(cls, history: np.ndarray) -> "Proposal":
         """Fitted to draws of theta."""
         size, dim = history.shape
-        cov = np.cov(history.T)
+        cov = np.atleast_2d(np.cov(history.T))
         # Short histories overfit the correlations and underestimate the spread.
         shrink = dim / (dim + size)
         cov = (1 - shrink) * cov + np.diag(shrink * np.diag(cov) + 1e-14)
