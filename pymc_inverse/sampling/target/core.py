@@ -130,6 +130,7 @@ class Unknowns:
     def __init__(self, rows: Mapping[str, Global]) -> None:
         self.rows, self.spans = dict(rows), {}
         self.size, self.parts = 0, Part(0)
+        self._positions: dict[Part, np.ndarray] = {}
         for name, row in rows.items():
             self.spans[name] = slice(self.size, self.size + row.size)
             self.size += row.size
@@ -140,10 +141,12 @@ class Unknowns:
 
     def positions(self, parts: Part) -> np.ndarray:
         """Of the values that belong to any of these parts."""
-        belongs = np.zeros(self.size, dtype=bool)
-        for name, row in self.rows.items():
-            belongs[self.spans[name]] = row.part in parts
-        return np.flatnonzero(belongs)
+        if parts not in self._positions:
+            belongs = np.zeros(self.size, dtype=bool)
+            for name, row in self.rows.items():
+                belongs[self.spans[name]] = row.part in parts
+            self._positions[parts] = np.flatnonzero(belongs)
+        return self._positions[parts]
 
     def without(self, *names: str) -> "Unknowns":
         return Unknowns({name: row for name, row in self.rows.items() if name not in names})
