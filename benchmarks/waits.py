@@ -19,8 +19,8 @@ from .timed import apart, beside_release
 REAL_STUDIES = ("river_discrepancy", "orange", "theoph", "soybean")
 CAMPAIGN_SEEDS = range(1)
 # One dataset's ratio can be off by a factor of two, so all but the slowest rows get several.
-DATASETS = dict.fromkeys(ROWS, 5) | {
-    ("paper_toy", 10, "joint"): 3,
+DATASETS = dict.fromkeys(ROWS, 3) | {
+    ("paper_toy", 10, "joint"): 2,
     ("ten_inputs", 200, "marginal"): 1,
 }
 # Those on which the default leaves out some of the joint error, and not all of it.

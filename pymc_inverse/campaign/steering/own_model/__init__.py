@@ -17,6 +17,7 @@ from ...._compat import Trace
 from ....emulator.kriging import Kriging
 from ....likelihood.study import Study
 from ....model.live import Live
+from ....model.new_cases import with_new_cases
 from ....problem import InverseProblem
 from ....sampling.settings import Settings
 from ....sampling.stopping import Convergence
@@ -78,4 +79,6 @@ class OwnModel:
         """The final posterior, and the study of the model's `Measurements`."""
         built = built_model(self.problem, self.build, emulators)
         idata, convergence = sample_to_convergence(built, settings, rng, progressbar)
+        if "X" in built.known:
+            idata = with_new_cases(idata, built.model, built.known["X"], self.problem, rng)
         return idata, convergence, built.study
