@@ -20,6 +20,7 @@ from . import (
     noise_split,
     prior,
     reach,
+    search,
     suspect_runs,
     verification,
 )
@@ -29,6 +30,7 @@ CHECKS: list[Check] = [
     chains.check,
     divergences.check,
     modes.check,
+    search.check,
     emulator.check,
     joint_error.check,
     verification.check,
@@ -46,6 +48,8 @@ CHECKS: list[Check] = [
 # Those whose objections are also warnings.
 SAMPLE_WARNS: list[Check] = [
     chains.check,
+    modes.check,
+    search.check,
     joint_error.check,
     bounds.check,
     impossible.check,
