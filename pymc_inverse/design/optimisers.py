@@ -8,7 +8,7 @@ Objective = Callable[[np.ndarray], np.ndarray]
 
 
 def refine(
-    objective: Objective, starts: np.ndarray, rng: np.random.Generator, unit: np.ndarray
+    objective: Objective, starts: np.ndarray, rng: np.random.Generator, unit: np.ndarray | float = 1
 ) -> np.ndarray:
     """Score all the starts at once, then search ever closer around the best few."""
     points, values = starts, objective(starts)
@@ -20,7 +20,7 @@ def refine(
 
 
 def anneal(
-    objective: Objective, starts: np.ndarray, rng: np.random.Generator, unit: np.ndarray
+    objective: Objective, starts: np.ndarray, rng: np.random.Generator, unit: np.ndarray | float = 1
 ) -> np.ndarray:
     """The paper's 1,000 steps cooling by 0.99, scaled to the box and to the criterion."""
     values = objective(starts[:32])

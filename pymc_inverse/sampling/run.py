@@ -96,7 +96,9 @@ class Run:
         if self.settings.proposal == "paper":
             self.modes = Modes.single(self._papers_chains())
         elif (peaks := self.peaks) is not None:
-            chains = [Chain(self.target, peaks.start(rng), rng) for rng in self.rngs]
+            chains = [
+                Chain(self.target, peaks.resumed(k, rng), rng) for k, rng in enumerate(self.rngs)
+            ]
             Tuning(chains, self.joint, self.budget).finish(self.settings.tune)
             self.modes = Modes.single(chains)
         else:
@@ -160,7 +162,8 @@ class Run:
             found = self.joint.judged(self.target, [chain.state for chain in self.chains])
             attributes |= {JOINT_RANK: found.rank, JOINT_LEFT_OUT: found.left_out}
         if self.peaks is not None:
-            attributes |= attributes_of(self.modes, self.peaks, parameters_of(self.histories, cube))
+            draws = {k: np.concatenate(v) for k, v in parameters_of(self.histories, cube).items()}
+            attributes |= attributes_of(self.modes, self.peaks, draws)
         return make_trace(groups)
 
     def _convergence(self) -> Convergence:

@@ -8,7 +8,7 @@ from .._compiled.stream import new_stream
 from .proposals.level_sets import INSIDE, fit_mixture
 from .proposals.mixture import draw, log_density
 from .target import Part, State, Target
-from .target.candidates import put_first, take
+from .target.candidates import as_candidates, put_first, take
 
 # In widths of the box: the widest population to start from, and the sd that widens its mixtures.
 WIDEST, WIDENING = 0.4, 0.1
@@ -38,7 +38,7 @@ def state_around(
     middle = np.full((target.n_cases, target.q), 0.5)
     for attempt in range(N_ATTEMPTS):
         values = (1 + 2 * attempt / N_ATTEMPTS) * sd * rng.standard_normal(sd.size)
-        state = _with_inputs(target, State(middle, m, C, values), rng)
+        state = with_inputs(target, State(middle, m, C, values), rng)
         if target.given(values).log_likelihood(state.x) > -np.inf:
             return state
     raise FloatingPointError(
@@ -47,14 +47,20 @@ def state_around(
     )
 
 
-def _with_inputs(target: Target, state: State, rng: np.random.Generator) -> State:
-    """By importance resampling from each case's mixture."""
+def with_inputs(
+    target: Target, state: State, rng: np.random.Generator, widening: float = WIDENING
+) -> State:
+    """By importance resampling among each case's present inputs and draws of its mixture."""
     if not target.q:
         return state
     given, m, C = target.given(state.values), state.m, state.C
-    mixture = fit_mixture(given, m, C + WIDENING**2 * np.eye(target.q), 4, rng)
+    mixture = fit_mixture(given, m, C + widening**2 * np.eye(target.q), 4, rng)
     drawn, centres = draw(mixture, 8, new_stream(rng)), mixture.centre.transpose(2, 0, 1)
-    x = np.concatenate([drawn, centres], axis=2).clip(INSIDE, 1 - INSIDE).copy()
+    x = (
+        np.concatenate([drawn, centres, as_candidates(state.x)], axis=2)
+        .clip(INSIDE, 1 - INSIDE)
+        .copy()
+    )
     fit = given.case_log_likelihood(x)
     if np.isneginf(fit).all(axis=1).any():
         anywhere = put_first(state.x, rng.random((target.q, target.n_cases, N_TRIES)))

@@ -9,7 +9,7 @@ from pymc_inverse._compat import groups_of
 from tests.support import emulate
 
 OPTIONS = {"cores": 1, "chains": 2, "progressbar": False, "random_seed": 0}
-pytestmark = pytest.mark.any_stack
+pytestmark = [pytest.mark.any_stack, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def vee(x, d):
@@ -55,6 +55,7 @@ def test_the_weak_prior_favours_the_wider_population():
     assert pmi.diagnostics.check_convergence(idata).converged
 
 
+@pytest.mark.long
 def test_unknown_noise_is_weighed_too():
     y, noise = vee_data(), pmi.NoisePrior(0.04, 0.5)
     problem = pmi.InverseProblem(y, noise_sd=noise, bounds={"a": (-2, 4)})
@@ -63,6 +64,7 @@ def test_unknown_noise_is_weighed_too():
     assert_share(idata, idata.posterior["m"].values < 0, left_share(y, half_t, noises))
 
 
+@pytest.mark.long
 def test_an_experts_prior_tilts_the_modes():
     y, prior = vee_data(), pmi.NIWPrior([-0.2], 0.005, [[0.01]], 3)
 
@@ -102,7 +104,6 @@ def test_mirror_images_are_equal(options):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:The posterior has 2 separate modes")
 def test_a_campaign_finds_both_branches():
     options = {"random_seed": 0, "progressbar": False, "sample_kwargs": {"cores": 1}}
     result = pmi.calibrate(mirrored_problem(), mirrored, budget=30, **options)
@@ -115,7 +116,7 @@ def test_a_campaign_finds_both_branches():
 
 def test_a_branch_that_the_runs_left_out_is_named():
     problem = pmi.InverseProblem(vee_data(), noise_sd=0.02, bounds={"a": (-2, 4)})
-    points = np.array([[-2], [-1.3], [-1.15], [-1], [-0.85], [-0.7], [4]])
+    points = np.array([[-2], [-1.3], [-1.15], [-1], [-0.85], [-0.7], [-0.3], [4]])
     emulator = pmi.Kriging(length_scale=1.0, bounds=[(-2, 4)]).fit(points, vee(points, None))
     idata = pmi.sample(problem, emulator, emulator_error="marginal", **OPTIONS)
     findings = pmi.Result(problem, emulator, idata, emulator_error="marginal").summary().findings

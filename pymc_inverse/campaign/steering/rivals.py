@@ -32,7 +32,7 @@ def rival_of(
 ) -> Rival | None:
     """A peak away from the `draws`, which the emulator knows less well than it does them."""
     plausible = [*peaks.found[:1], *peaks.rivals]
-    away = unvisited(plausible, {"m": draws.m} | draws.globals())
+    away = unvisited(plausible, {"m": draws.m, "C": draws.C} | draws.globals())
     usual = next((peak.doubt for peak in plausible if peak not in away), 0.0)
     doubtful = [peak for peak in away if peak.doubt > usual]
     for k in rng.permutation(len(doubtful)):

@@ -18,7 +18,7 @@ from ...emulator.kriging import Kriging
 from ...emulator.matching import fitted, for_problem
 from ...likelihood.study import Study, as_given
 from ...problem import InverseProblem
-from ...sampling.modes.search import Peaks, search
+from ...sampling.modes.search import Hint, Peaks, search
 from ...sampling.run import Run
 from ...sampling.settings import Settings
 from ...sampling.target import build_target
@@ -179,8 +179,9 @@ class Fitter:
 
         def searched() -> Peaks:
             target = build_target(Study(self.problem, self.emulator(records), "marginal"))
-            ends = self._last_round(records).get("start", [])[:1]
-            hints = [target.population.cube.to_unit(np.array(m)) for m, _ in ends]
+            cube, shape = target.population.cube, (target.q, target.q)
+            ends = self._last_round(records).get("start", [])
+            hints = [Hint(*cube.law_to_unit(np.array(m), np.reshape(C, shape))) for m, C in ends]
             with one_blas_thread():
                 return search(target, self.rng("search", len(records)), hints)
 

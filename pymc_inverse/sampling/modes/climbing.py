@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...likelihood.noise import Slopes
-from ..proposals.level_sets import INSIDE
+from ..proposals.level_sets import INSIDE, case_modes
 from ..proposals.mass import Curvature
+from ..start import WIDEST, with_inputs
 from ..target import Part, State, Target
 from ..target.candidates import as_candidates, take
 from ..target.conjugate import Collapsed
@@ -25,9 +27,9 @@ APPROACH = 3
 SMALL_GAIN = 0.2
 # Peaks whose locations are within this many sds are one.
 SAME = 3.0
-JOINT_LENGTHS = 0.4 ** np.arange(5)
-CASE_LENGTHS = np.array([0.0, 1.0, 0.3, 0.1])
-# Chains start this many times as widely as the peak's own posterior.
+JOINT_LENGTHS = 0.3 ** np.arange(4)
+CASE_SHARES = (0.0, 0.1, 0.3, 1.0)
+# Chains start this many times as widely as the peak's posterior, and as its population.
 DISPERSION = 1.5
 
 
@@ -67,6 +69,9 @@ class Peak:
         value += given.population.log_factors(state.m, state.C)
         value -= np.linalg.slogdet(self.mass.blocks)[1].sum() / 2
         value += np.linalg.slogdet(self.mass.inverse.corner)[1] / 2
+        # Only what lies within the box counts.
+        sd = np.sqrt(np.einsum("gkk->gk", self.mass.inverse.blocks))
+        value += np.log(ndtr((1 - state.x) / sd) - ndtr(-state.x / sd)).sum()
         # The prior's density is wanted in the logarithms of the variances.
         return float(np.nan_to_num(value + np.log(state.C.diagonal()).sum(), nan=-np.inf))
 
@@ -88,10 +93,25 @@ class Peak:
         narrowing = log_det(ratio * local.precision) - log_det(local.precision)
         return float(np.log(ratio).sum() - narrowing) / 2
 
-    def reaches(self, locations: np.ndarray) -> np.ndarray:
-        """Whether each is within `SAME` of its sds."""
-        gaps = locations - self.location
-        return np.vecdot(gaps, np.linalg.solve(self.covariance, gaps.T).T) < SAME**2
+    def reaches(self, locations: np.ndarray, C: np.ndarray | None = None) -> np.ndarray:
+        """Whether each is within `SAME` of its sds, to which those of a population may add."""
+        gaps, q = locations - self.location, self.target.q
+        covariance = np.tile(self.covariance, (*gaps.shape[:-1], 1, 1))
+        covariance[..., :q, :q] += 0 if C is None else C
+        return np.vecdot(gaps, np.linalg.solve(covariance, gaps[..., None])[..., 0]) < SAME**2
+
+    def start(self, rng: np.random.Generator) -> State:
+        """For a chain: a wider population, which is shifted by about its own sd.
+
+        Cases may have branches that the climb never saw. Proposals learn of them only from chains
+        that come to the posterior from all sides.
+        """
+        state = self.scattered(rng)
+        sd = np.sqrt(state.C.diagonal())
+        m = state.m + np.linalg.cholesky(state.C) @ rng.standard_normal(sd.size)
+        growth = np.minimum(DISPERSION, np.maximum(WIDEST / sd, 1))
+        wider = replace(state, m=_folded(m), C=state.C * np.outer(growth, growth))
+        return with_inputs(self.target, wider, rng, widening=0)
 
     def scattered(self, rng: np.random.Generator) -> State:
         """A dispersed draw of the normal approximation, drawn in until it fits the data."""
@@ -100,8 +120,7 @@ class Peak:
         allowed = 2 * DISPERSION**2 * (state.x.size + state.values.size)
         least = self.local.given.log_likelihood(state.x) - allowed
         for length in DISPERSION * JOINT_LENGTHS:
-            # Folding, unlike clipping, leaves no two cases on a face of the box.
-            x = np.abs((state.x + length * step + 1) % 2 - 1)
+            x = _folded(state.x + length * step)
             values = state.values + length * shift
             if target.given(values).log_likelihood(x) > least:
                 m = state.m + (x - state.x).mean(axis=0)
@@ -126,29 +145,34 @@ def climb(target: Target, state: State, known: Sequence[Peak] = ()) -> Peak | No
 
 
 def _stepped(peak: Peak) -> State:
-    """A step of everything together, then one of each case alone, since one may block the rest."""
+    """A step of everything together, shortened until it gains."""
     target, state = peak.target, peak.state
-    law, x, values = Collapsed.given(target.population.prior.niw, state.C), state.x, state.values
-    moving = np.ones(values.size)
+    law = Collapsed.given(target.population.prior.niw, state.C)
+    moving = np.ones(state.values.size)
     moving[target.unknowns.positions(Part.NOISE)] = 0
-    now = target.gradient(x, values, law)
+    now = target.gradient(state.x, state.values, law)
     step, shift = peak.mass.solve(now.inputs, moving * now.values)
     for length in JOINT_LENGTHS / np.abs(shift).max(initial=1):
-        trial_x = np.clip(x + length * step, INSIDE, 1 - INSIDE)
-        trial_values = values + length * moving * shift
-        trial = target.gradient(trial_x, trial_values, law)
-        if trial.value > now.value:
-            x, values, now = trial_x, trial_values, trial
-            break
+        x = np.clip(state.x + length * step, INSIDE, 1 - INSIDE)
+        trial = replace(state, x=x, values=state.values + length * moving * shift)
+        if target.gradient(trial.x, trial.values, law).value > now.value:
+            return trial
+        trial = _case_by_case(target, trial, state.x)
+        if target.gradient(trial.x, trial.values, law).value > now.value:
+            return trial
+    return state
 
-    given = target.given(values)
-    m = _allowed(target, law.prior.given(x - given.population.shift).mu)
-    steps = peak.mass.inverse.blocks @ now.inputs[..., None]
-    candidates = as_candidates(x) + steps.swapaxes(0, 1) * CASE_LENGTHS
-    candidates = np.ascontiguousarray(candidates.clip(INSIDE, 1 - INSIDE))
+
+def _case_by_case(target: Target, trial: State, before: np.ndarray) -> State:
+    """Each case takes the best of its trial, that trial brought back to its curved level set, where
+    it was, and short steps from there. So no one case blocks the rest."""
+    given = target.given(trial.values)
+    m = _allowed(target, target.population.prior.niw.given(trial.x - given.population.shift).mu)
+    between = [before + share * (trial.x - before) for share in CASE_SHARES]
+    candidates = np.stack([*between, case_modes(given, m, trial.C, trial.x)[0]]).T.copy()
     fit = given.case_log_likelihood(candidates)
-    fit += given.population.log_density(candidates, m, state.C)
-    return State(take(candidates, fit.argmax(axis=1)), m, state.C, values)
+    fit += given.population.log_density(candidates, m, trial.C)
+    return replace(trial, x=take(candidates, np.nan_to_num(fit, nan=-np.inf).argmax(axis=1)))
 
 
 def _with_population(peak: Peak, state: State) -> State:
@@ -178,6 +202,11 @@ def _noise_step(peak: Peak) -> np.ndarray:
     pull = target.gradient(state.x, state.values, law, likelihood).values
     step[positions] = np.clip(pull / (1 + peak.curvature.own), -1, 1)[positions]
     return step
+
+
+def _folded(x: np.ndarray) -> np.ndarray:
+    """Into the unit cube. Unlike clipping, this leaves no two cases on one face."""
+    return np.abs((x + 1) % 2 - 1)
 
 
 def _allowed(target: Target, m: np.ndarray) -> np.ndarray:

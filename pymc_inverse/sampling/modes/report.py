@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...trace.draws import evenly
 from ..target import Part
 from .climbing import Peak
 from .search import Peaks
@@ -15,6 +16,7 @@ from .strata import Modes
 WEIGHT_ERROR, OPEN_RIVALS = "mode_weight_error", "open_rivals"
 # The `doubt` from which the emulator cannot judge a peak.
 TOO_DOUBTFUL = 5.0
+N_COMPARED = 256  # draws
 
 
 def attributes_of(modes: Modes, peaks: Peaks, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -25,16 +27,20 @@ def attributes_of(modes: Modes, peaks: Peaks, draws: Mapping[str, np.ndarray]) -
 
 
 def unvisited(peaks: Sequence[Peak], draws: Mapping[str, np.ndarray]) -> list[Peak]:
-    """Those that reach none of the draws of m and the globals, which are as a trace has them."""
+    """Those whose m is not among the cases of any draw that has about their globals.
+
+    The draws are as a trace has them, with the chains stacked.
+    """
     if not peaks:
         return []
-    target = peaks[0].target
-    columns = [target.population.cube.to_unit(draws["m"])]
+    target, some = peaks[0].target, evenly(len(draws["m"]), N_COMPARED)
+    m, C = target.population.cube.law_to_unit(draws["m"][some], draws["C"][some])
+    columns = [m]
     for name, row in target.unknowns.rows.items():
         if row.part is Part.OTHER:
-            columns.append(row.prior.to_normal(draws[name]).reshape(*draws["m"].shape[:-1], -1))
-    locations = np.concatenate(columns, axis=-1).reshape(-1, peaks[0].location.size)
-    return [peak for peak in peaks if not peak.reaches(locations).any()]
+            columns.append(row.prior.to_normal(draws[name][some]).reshape(some.size, -1))
+    locations = np.hstack(columns)
+    return [peak for peak in peaks if not peak.reaches(locations, C).any()]
 
 
 def _free_inputs(peak: Peak) -> np.ndarray:

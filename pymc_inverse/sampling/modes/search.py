@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..start import dispersed_state
+from ..start import dispersed_state, with_inputs
 from ..target import State, Target
+from ..target.population import is_regular
 from .climbing import Peak, climb
 from .screening import promising_starts, together_at
 
@@ -19,12 +21,20 @@ MARGIN, MARGIN_PER_CASE = 10.0, 0.5
 CLOSE = 5.0
 
 
+class Hint(NamedTuple):
+    """A population at which an earlier chain ended, in the unit cube."""
+
+    m: np.ndarray
+    C: np.ndarray
+
+
 @dataclass(frozen=True)
 class Peaks:
     """The distinct peaks that a search found, the highest first. There may be none."""
 
     target: Target
     found: list[Peak]
+    hints: Sequence[Hint] = ()
 
     @property
     def contenders(self) -> list[Peak]:
@@ -44,20 +54,30 @@ class Peaks:
             peak for peak in self.found[1:] if peak.score + peak.doubt > self.found[0].score - CLOSE
         ]
 
-    def start(self, rng: np.random.Generator, among: Sequence[Peak] = ()) -> State:
-        """For a chain: about one of these peaks, by default the highest."""
+    def start(self, rng: np.random.Generator) -> State:
+        """For a chain: about one of the best peaks."""
         if not self.found:
             return dispersed_state(self.target, rng)
-        peaks = among or self.found[:1]
-        return peaks[rng.integers(len(peaks))].scattered(rng)
+        return self.near_best[rng.integers(len(self.near_best))].start(rng)
+
+    def resumed(self, index: int, rng: np.random.Generator) -> State:
+        """For a short chain: where an earlier one ended, if the highest peak is still there."""
+        if not self.found:
+            return self.start(rng)
+        best = self.found[0]
+        if self.hints:
+            m, C = self.hints[index % len(self.hints)]
+            if is_regular(C) and best.reaches(np.append(m, best.location[m.size :]), C):
+                state = replace(best.scattered(rng), m=m, C=C)
+                return with_inputs(self.target, state, rng, widening=0)
+        return best.start(rng)
 
 
-def search(target: Target, rng: np.random.Generator, hints: Sequence[np.ndarray] = ()) -> Peaks:
-    """`hints` are values of m at which to look as well, in the unit cube."""
+def search(target: Target, rng: np.random.Generator, hints: Sequence[Hint] = ()) -> Peaks:
     size = LEAST_STARTS + STARTS_PER_DIMENSION * target.q
     middle = np.zeros(target.unknowns.size)
     starts = promising_starts(target, size, rng)
-    starts += [together_at(target, m.clip(0, 1), middle) for m in hints]
+    starts += [together_at(target, hint.m.clip(0, 1), middle) for hint in hints[:1]]
     # With a wide population, each case looks for its own branch, and for where H is valid.
     starts.append(dispersed_state(target, rng))
     found: list[Peak] = []
@@ -67,7 +87,7 @@ def search(target: Target, rng: np.random.Generator, hints: Sequence[np.ndarray]
             peak = climb(target, start, found)
             if peak is not None and peak.score > -np.inf:
                 found = _distinct([*found, peak])
-    return Peaks(target, found)
+    return Peaks(target, found, hints)
 
 
 def _distinct(peaks: list[Peak]) -> list[Peak]:

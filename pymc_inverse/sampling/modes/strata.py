@@ -8,6 +8,7 @@ is the posterior whether or not the modes are really separate.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import compress, cycle
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,8 @@ from .search import Peaks
 
 # The most peaks that get a pilot.
 MOST_PILOTS = 8
+# Most lower peaks come to nothing, so their pilots have few chains, and no move of more work.
+N_SCOUTS, SCOUT_BUDGET = 2, 1500
 # Clouds are separate if their centres are this far apart, in sds of the difference of two draws.
 SEPARATE = 4.0
 # A mode with less of the mass than this would hardly be drawn.
@@ -63,6 +66,14 @@ class Stratum:
     tuning: Tuning
     cloud: Cloud
 
+    def in_full(self, joint: JointError | None, rngs: Sequence[np.random.Generator]) -> "Stratum":
+        """With a chain for each generator and every move, if it has had only scouts."""
+        if self.tuning.tuner.budget == np.inf:
+            return self
+        scouts = cycle(self.tuning.chains)
+        chains = [Chain(one.target, one.state, rng) for rng, one in zip(rngs, scouts, strict=False)]
+        return Stratum(Tuning(chains, joint), self.cloud)
+
     def evidence(self, effort: float = 1.0) -> Evidence:
         return evidence_of(self.tuning.chains, self.tuning.tuner.last.mixture(), effort)
 
@@ -93,7 +104,7 @@ def tuned_modes(
     """With a chain for each generator in each mode, tuned for at `most` so many sweeps."""
     if len(peaks.contenders) < 2 or (most is not None and most < PILOT_SWEEPS):
         # Tuning that is too short to tell modes apart leaves R-hat to show them.
-        chains = [Chain(peaks.target, peaks.start(rng, peaks.near_best), rng) for rng in rngs]
+        chains = [Chain(peaks.target, peaks.start(rng), rng) for rng in rngs]
         Tuning(chains, joint).finish(most)
         return Modes.single(chains)
 
@@ -103,7 +114,7 @@ def tuned_modes(
         log_mass, error = np.transpose([stratum.evidence(ROUGHLY) for stratum in strata])
         doubt = STANDARD_ERRORS * error
         possible = log_mass + doubt >= (log_mass - doubt).max() + np.log(LEAST_WEIGHT)
-        strata = [stratum for stratum, kept in zip(strata, possible, strict=True) if kept]
+        strata = [stratum.in_full(joint, rngs) for stratum in compress(strata, possible)]
         _confine(strata)
     for stratum in strata:
         stratum.tuning.finish(most)
@@ -118,7 +129,8 @@ def _piloted(
     for peak in peaks.contenders[:MOST_PILOTS]:
         if any(stratum.cloud.holds(peak) for stratum in strata):
             continue
-        tuning = Tuning([Chain(peaks.target, peak.scattered(rng), rng) for rng in rngs], joint)
+        own, budget = (rngs[0].spawn(N_SCOUTS), SCOUT_BUDGET) if strata else (rngs, np.inf)
+        tuning = Tuning([Chain(peaks.target, peak.start(rng), rng) for rng in own], joint, budget)
         tuning.pilot()
         cloud = Cloud.of(peaks.target, tuning.tuner.last.states)
         if not any(stratum.cloud.meets(cloud.centre, cloud.covariance) for stratum in strata):

@@ -69,6 +69,16 @@ def fit_mixture(
 
 def laplace_mixture(given: Target, m: np.ndarray, C: np.ndarray, start: np.ndarray) -> Mixture:
     """A quick one for this (m, C): each case's mode, found from `start`, and the population."""
+    x, info = case_modes(given, m, C, start)
+    roots = _roots(np.stack([info, np.broadcast_to(precision_of(C)[0], info.shape)], axis=1))
+    centres = np.stack([x, m + given.population.shift], axis=1)
+    return Mixture.of(centres, roots, np.tile([0.75, 0.25], (len(x), 1)))
+
+
+def case_modes(
+    given: Target, m: np.ndarray, C: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each case's inputs after three Gauss-Newton steps from `start`, and their precision."""
     means, precision, x = m + given.population.shift, precision_of(C)[0], start
     for _ in range(3):
         at = given.response.linearise(given.data.points_at(x))
@@ -76,8 +86,7 @@ def laplace_mixture(given: Target, m: np.ndarray, C: np.ndarray, start: np.ndarr
         info = info * (1 + 1e-12 * np.eye(given.q)) + precision
         step = np.linalg.solve(info, (pull + (means - x) @ precision)[..., None])[..., 0]
         x = np.clip(x + step, INSIDE, 1 - INSIDE)
-    roots = _roots(np.stack([info, np.broadcast_to(precision, info.shape)], axis=1))
-    return Mixture.of(np.stack([x, means], axis=1), roots, np.tile([0.75, 0.25], (len(x), 1)))
+    return x, info
 
 
 def _descend(given: Target, anchors: np.ndarray, precision: np.ndarray, n_steps: int) -> np.ndarray:

@@ -25,8 +25,7 @@ def completed(
     """`afresh` uses the given values only if the model rules out the dispersed ones."""
     if not afresh and not lacks_inputs(state):
         return state
-    peaks = search(target, rng)
-    dispersed, extra = peaks.start(rng, peaks.near_best), target.population.extra
+    dispersed, extra = search(target, rng).start(rng), target.population.extra
     m_given, C_given = (False, False) if afresh else _differ_from_defaults(state, target)
     m, C = state.m if m_given else dispersed.m, state.C if C_given else dispersed.C
     if extra is not None and not np.isfinite(extra(m, C)):
