@@ -10,9 +10,10 @@ from ..trace.draws import own_draws, own_parameters, posterior_of
 
 def check_convergence(idata: Trace) -> Convergence:
     """Judge any trace by the standard that `sample` and `calibrate` hold themselves to."""
-    stats = groups_of(idata).get("sample_stats", {})
-    modes = stats["mode"].transpose("chain", "draw").to_numpy() if "mode" in stats else None
-    return convergence_of(_monitored(idata), modes)
+    stats = groups_of(idata).get("sample_stats")
+    if stats is None or "mode" not in stats:
+        return convergence_of(_monitored(idata))
+    return convergence_of(_monitored(idata), stats["mode"].transpose("chain", "draw").to_numpy())
 
 
 def brooks_gelman(

@@ -23,6 +23,8 @@ from ..target.conjugate import Collapsed
 MOST_ROUNDS = 40
 # In the first rounds the cases are still on their way, so their misfit says nothing of the noise.
 APPROACH = 3
+# A case has strayed if its squared gaps are this many variances. It gets so many new starts.
+STRAY, PLACINGS = 16.0, 3
 # A climb ends when two rounds together gain less than this in the log-density.
 SMALL_GAIN = 0.2
 # Peaks whose locations are within this many sds are one.
@@ -93,10 +95,14 @@ class Peak:
         narrowing = log_det(ratio * local.precision) - log_det(local.precision)
         return float(np.log(ratio).sum() - narrowing) / 2
 
-    def reaches(self, locations: np.ndarray, C: np.ndarray | None = None) -> np.ndarray:
-        """Whether each is within `SAME` of its sds, to which those of a population may add."""
+    def reaches(
+        self, locations: np.ndarray, C: np.ndarray | None = None, spread: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Whether each is within `SAME` sds: of `spread` or its own, and of any population's C."""
         gaps, q = locations - self.location, self.target.q
-        covariance = np.tile(self.covariance, (*gaps.shape[:-1], 1, 1))
+        covariance = np.tile(
+            self.covariance if spread is None else spread, (*gaps.shape[:-1], 1, 1)
+        )
         covariance[..., :q, :q] += 0 if C is None else C
         return np.vecdot(gaps, np.linalg.solve(covariance, gaps[..., None])[..., 0]) < SAME**2
 
@@ -128,18 +134,22 @@ class Peak:
         return state
 
 
-def climb(target: Target, state: State, known: Sequence[Peak] = ()) -> Peak | None:
+def climb(
+    target: Target, state: State, known: Sequence[Peak], rng: np.random.Generator
+) -> Peak | None:
     """None if the climb comes to one of the `known` peaks, and is no higher."""
     peak, scores = Peak(target, state), []
     for done in range(MOST_ROUNDS):
         state = _stepped(peak)
-        if done >= APPROACH:
+        if APPROACH <= done < APPROACH + PLACINGS:
+            state = _with_strays_placed(peak, state, rng)
+        if done > APPROACH:
             state = replace(state, values=state.values + _noise_step(peak))
         peak = Peak(target, _with_population(peak, state))
         scores.append(peak.score)
         if any(other.reaches(peak.location) and peak.score <= other.score for other in known):
             return None
-        if done > APPROACH + 1 and abs(scores[-1] - scores[-3]) < SMALL_GAIN:
+        if done >= APPROACH + PLACINGS and abs(scores[-1] - scores[-3]) < SMALL_GAIN:
             break
     return peak
 
@@ -173,6 +183,18 @@ def _case_by_case(target: Target, trial: State, before: np.ndarray) -> State:
     fit = given.case_log_likelihood(candidates)
     fit += given.population.log_density(candidates, m, trial.C)
     return replace(trial, x=take(candidates, np.nan_to_num(fit, nan=-np.inf).argmax(axis=1)))
+
+
+def _with_strays_placed(peak: Peak, state: State, rng: np.random.Generator) -> State:
+    """Cases that are stuck far from their data, where H turns back, look for another branch."""
+    target, local = peak.target, peak.local
+    misfit = target.data.by_case((local.precision * local.gap**2).mean(axis=1))
+    if not target.q or misfit.max() < STRAY * target.data.n_sites / target.n_cases:
+        return state
+    anywhere = with_inputs(target, replace(state, C=WIDEST**2 * np.eye(target.q) / 4), rng)
+    candidates = np.stack([state.x, anywhere.x]).T.copy()
+    fit = target.given(state.values).case_log_likelihood(candidates)
+    return replace(state, x=take(candidates, 1 * (fit[:, 1] > fit[:, 0] + STRAY)))
 
 
 def _with_population(peak: Peak, state: State) -> State:

@@ -16,7 +16,8 @@ from .strata import Modes
 WEIGHT_ERROR, OPEN_RIVALS = "mode_weight_error", "open_rivals"
 # The `doubt` from which the emulator cannot judge a peak.
 TOO_DOUBTFUL = 5.0
-N_COMPARED = 256  # draws
+# The draws that are compared with a peak, and the gaps between them as a share of their sd.
+N_COMPARED, BETWEEN_DRAWS = 256, 0.2
 
 
 def attributes_of(modes: Modes, peaks: Peaks, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -40,7 +41,9 @@ def unvisited(peaks: Sequence[Peak], draws: Mapping[str, np.ndarray]) -> list[Pe
         if row.part is Part.OTHER:
             columns.append(row.prior.to_normal(draws[name][some]).reshape(some.size, -1))
     locations = np.hstack(columns)
-    return [peak for peak in peaks if not peak.reaches(locations, C).any()]
+    # A peak's own spread does not count, since it is wide wherever the emulator is poor.
+    spread = np.diag(BETWEEN_DRAWS**2 * locations.var(axis=0) + 1e-18)
+    return [peak for peak in peaks if not peak.reaches(locations, C, spread).any()]
 
 
 def _free_inputs(peak: Peak) -> np.ndarray:

@@ -84,7 +84,7 @@ def search(target: Target, rng: np.random.Generator, hints: Sequence[Hint] = ())
     for start in starts:
         # Far from the data H may overflow, which only rules that start out.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            peak = climb(target, start, found)
+            peak = climb(target, start, found, rng)
             if peak is not None and peak.score > -np.inf:
                 found = _distinct([*found, peak])
     return Peaks(target, found, hints)

@@ -53,8 +53,9 @@ class Linearisation:
         self.data, self.n_cases, self.carried = target.data, target.n_cases, carried_noise(target)
         data, each = target.data, [target.linearise(state) for state in states]
         self.slope = np.mean([local.slope for local in each], axis=0)
-        self.columns = sum(target.unknowns.columns(local).slope for local in each) / len(each)
-        self.positions = target.unknowns.columns(each[0]).positions
+        first, self.positions = target.unknowns.columns(each[0])
+        total = sum((target.unknowns.columns(local).slope for local in each[1:]), first)
+        self.columns = total / len(each)
 
         # What the data would be, to first order, were the inputs and the globals 0.
         intercepts = [
