@@ -40,8 +40,10 @@ docs: $(VENV)/with-docs
 	$(BIN)/python docs/run_code.py
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
+BENCHMARKS = sampler waits ablation costs impala calibration misfit findings studies screen \
+	amplitudes designs first_tries wide_boxes campaigns queues tails fleet
 benchmarks: $(VENV)/with-benchmarks
-	for name in sampler waits costs impala calibration misfit studies screen designs campaigns; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -19,6 +19,9 @@ LEAST_STARTS, STARTS_PER_DIMENSION = 4, 2
 MARGIN, MARGIN_PER_CASE = 10.0, 0.5
 # Scores this close are as good as equal.
 CLOSE = 5.0
+# An exact emulator would gain a peak its `doubt`, and about as much again from a narrower C, which
+# now has to cover part of the error.
+OPTIMISM = 2.0
 
 
 class Hint(NamedTuple):
@@ -51,7 +54,9 @@ class Peaks:
     def rivals(self) -> list[Peak]:
         """The others that might rival the highest if the emulator were exact there."""
         return [
-            peak for peak in self.found[1:] if peak.score + peak.doubt > self.found[0].score - CLOSE
+            peak
+            for peak in self.found[1:]
+            if peak.score + OPTIMISM * peak.doubt > self.found[0].score - CLOSE
         ]
 
     def start(self, rng: np.random.Generator) -> State:
