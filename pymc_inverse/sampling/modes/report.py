@@ -49,5 +49,5 @@ def unvisited(peaks: Sequence[Peak], draws: Mapping[str, np.ndarray]) -> list[Pe
 def _free_inputs(peak: Peak) -> np.ndarray:
     """m and then the shared inputs, on the working scale."""
     target, state = peak.target, peak.state
-    shared = target.reported(state.values).get("shared", [])
+    shared = target.reported(state.values).get("shared", np.empty(0))
     return np.append(target.population.cube.from_unit(state.m), shared)
