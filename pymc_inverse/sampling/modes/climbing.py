@@ -75,7 +75,8 @@ class Peak:
         sd = np.sqrt(np.einsum("gkk->gk", self.mass.inverse.blocks))
         value += np.log(ndtr((1 - state.x) / sd) - ndtr(-state.x / sd)).sum()
         # The prior's density is wanted in the logarithms of the variances.
-        return float(np.nan_to_num(value + np.log(state.C.diagonal()).sum(), nan=-np.inf))
+        value += np.log(state.C.diagonal()).sum()
+        return float(value) if np.isfinite(value) else -np.inf
 
     @cached_property
     def doubt(self) -> float:

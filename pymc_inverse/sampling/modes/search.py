@@ -43,12 +43,12 @@ class Peaks:
     def contenders(self) -> list[Peak]:
         """Those that may hold some of the posterior's mass."""
         margin = MARGIN + MARGIN_PER_CASE * self.target.n_cases
-        return [peak for peak in self.found if peak.score > self.found[0].score - margin]
+        return [peak for peak in self.found if peak.score >= self.found[0].score - margin]
 
     @property
     def near_best(self) -> list[Peak]:
         """Those that surely hold some of it."""
-        return [peak for peak in self.found if peak.score > self.found[0].score - CLOSE]
+        return [peak for peak in self.found if peak.score >= self.found[0].score - CLOSE]
 
     @property
     def rivals(self) -> list[Peak]:
