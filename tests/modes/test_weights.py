@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_inverse as pmi
-from pymc_inverse._compat import groups_of
+from pymc_inverse._compat import bulk_ess, groups_of
 from tests.support import emulate
 
 OPTIONS = {"cores": 1, "chains": 2, "progressbar": False, "random_seed": 0}
@@ -131,3 +131,21 @@ def test_pm_sample_says_that_it_cannot_weigh_modes():
         step, point = pmi.LatentStep(rng=0), model.initial_point()
     with pytest.warns(UserWarning, match=r"separate modes.*Use pmi\.sample"):
         step.step(point)
+
+
+def test_an_sd_near_zero_has_the_tail_that_quadrature_gives():
+    """Rounding errors could make false peaks there, in which chains would stay."""
+    y = vee_data()
+    problem = pmi.InverseProblem(y, noise_sd=0.1, bounds={"a": (-2, 4)})
+    idata = pmi.sample(problem, lambda x, d: x, draws=3000, **OPTIONS)
+    log_sd = np.log(idata.posterior["sd"].values[..., 0])
+
+    grid = np.linspace(-25, 0, 2001)
+    variance = np.exp(2 * grid) + 0.1**2
+    log_density = -(y.size - 1) * np.log(variance) / 2 - y.size * y.var() / variance / 2
+    below = special.softmax(log_density + half_t(None, np.exp(grid)) + grid).cumsum()
+    levels = np.array([0.02, 0.2, 0.5, 0.9])
+    found = (log_sd[..., None] < np.interp(levels, below, grid)).mean(axis=(0, 1))
+    error = np.sqrt(levels * (1 - levels) / bulk_ess(log_sd))
+    np.testing.assert_array_less(np.abs(found - levels), 4 * error)
+    assert log_sd.min() > np.interp(1e-7, below, grid)

@@ -97,7 +97,10 @@ class _Density:
         state = State(self.typical_x, *unpack(theta[:n_packed], q), theta[n_packed:])
         if not (is_regular(state.C) and (self.region is None or self.region(state))):
             return -np.inf
-        return self.at(Visit(target, state), with_own_inputs=False)
+        try:
+            return self.at(Visit(target, state), with_own_inputs=False)
+        except np.linalg.LinAlgError:  # so far out that H overflows
+            return -np.inf
 
     def at(self, visit: Visit, with_own_inputs: bool = True) -> float:
         target, state = visit

@@ -32,6 +32,9 @@ MAX_INPUTS = 4  # beyond which the steps of (m, C) seldom land
 # For a case: the work of each of the q² products in a step of (m, C), and of a pool's member.
 STEP_WORK, MEMBER_WORK = 0.003, 0.02
 FIXED_STEP_WORK = 0.8
+# The marginal is a difference of terms of the size n tr(C⁻¹). Beyond this their rounding errors
+# would make false peaks where an sd is near zero.
+MOST_CANCELLING = 1e13
 # Where theta is far from normal, the steps may grow to this work, but only so many times over.
 STEPPING_WORK, MOST_STEPS = 300, 12
 
@@ -139,12 +142,13 @@ def _log_marginal(
     """
     q, size = pull.shape
     root, precision = root_of(theta, q), np.zeros((q + 1, q))
-    value = log_prior(theta, root, prior.niw, size)
+    value, cancelling = log_prior(theta, root, prior.niw, size), 0.0
     for k in range(q):
         for h in range(q):
             for s in range(q):
                 precision[k, h] += root[s, k] * root[s, h]
             precision[q, k] += precision[k, h] * theta[h]
+        cancelling += size * precision[k, k]
         value -= 0.5 * size * precision[q, k] * theta[k]
     if prior.tail_power:
         value += prior.tail_power * log_tails(precision)
@@ -160,7 +164,7 @@ def _log_marginal(
                 store(law, (k, h, at), entry * pivot)
             white = load(law, (q, h, at))
             value += total(0.5 * white * white + log_positive(pivot))
-    return value
+    return value if cancelling < MOST_CANCELLING else -np.inf
 
 
 @compiled
@@ -181,7 +185,8 @@ def _propose(
     before, after = np.empty((q + 1, q, size)), np.empty((q + 1, q, size))
     first = at_noise(line, theta[split:], infos[0], pulls[0])
     value, jumped = first + _log_marginal(theta[:split], infos[0], pulls[0], prior, before), False
-    for _ in range(n_steps):
+    # Such states are never entered either, so staying in one keeps the move exact.
+    for _ in range(n_steps if value > -np.inf else 0):
         trial, needed, is_walk = next_trial(proposal, theta, stream)
         trial_value = at_noise(line, trial[split:], infos[1], pulls[1])
         trial_value += _log_marginal(trial[:split], infos[1], pulls[1], prior, after)
