@@ -98,7 +98,7 @@ def test_pm_sample_takes_our_steps(result):
 def test_joint_error_of_a_poor_emulator_against_the_dense_logp():
     problem = bent_problem(n_cases=8, shared=["c"])
     emulator = bent_emulator(problem, 11)
-    idata = pmi.sample(problem, emulator, **OPTIONS)
+    idata = pmi.sample(problem, emulator, emulator_error="joint", **OPTIONS)
     assert idata.sample_stats.attrs["joint_rank"] > 0
     with pmi.build_model(problem, emulator) as model:
         nuts = pm.sample(300, tune=60, chains=2, cores=1, step=nuts_for(model, idata), **OPTIONS)

@@ -46,6 +46,12 @@ def carried(experiment):
     return moves.Transport(experiment.tuned_on, experiment.history, experiment.history).step
 
 
+def relinearised(experiment):
+    """For each replicate's own data, though at other states, so that the noise gets to move."""
+    history = experiment.history
+    return lambda chain: moves.Transport(chain.target, history[:2], history).step(chain)
+
+
 def trajectory(experiment, frozen=False):
     target, states = experiment.tuned_on, experiment.history
     mass = Curvature(target, states).mass(35 * np.eye(target.q))
@@ -121,7 +127,8 @@ UNCOUPLED = DenseError, "coupling", lambda *_: 0.0
 UNCUT = wrapped(particles, "_move", lambda move, *a: move(*a[:4], False, *a[5:]))
 UNSHIFTED_POOL = particles, "as_candidates", lambda shift: 0.0
 UNLINEARISED = wrapped(transport, "_propose", unlinearised)
-NO_NOISE_PRIOR = transport, "_of_noise", lambda given, values: 0.0
+NO_TAILS = HalfTPrior, "tail_power", 0.0
+TILTED_NOISE = transport, "_of_noise", lambda given, values: -4 * values.sum()
 HOT = wrapped(Mass, "draw", lambda draw, *a: Momenta(*(1.5 * part for part in draw(*a))))
 COLD_GLOBALS = wrapped(Mass, "draw", cold_globals)
 ALWAYS = hamiltonian, "probability", lambda change: float(np.isfinite(change))
@@ -161,9 +168,9 @@ CASES = {
     "transport": (carried, on_rows, {}, UNLINEARISED),
     "transport-basis": (carried, on_rows, BASIS | TRUNCATED, UNLINEARISED),
     "transport-extra": (carried, on_rows, SIMULATOR | EXTRA, UNCHECKED),
-    "transport-globals": (carried, on_curves, GLOBALS | WEAK, STALE),
-    "transport-noise": (carried, on_rows, UNKNOWN, UNLINEARISED),
-    "transport-noise-curves": (carried, on_curves, UNKNOWN | GLOBALS | WEAK, NO_NOISE_PRIOR),
+    "transport-globals": (carried, on_curves, GLOBALS | WEAK, NO_TAILS),
+    "transport-noise": (carried, on_rows, UNKNOWN, TILTED_NOISE),
+    "transport-noise-curves": (relinearised, on_curves, UNKNOWN, TILTED_NOISE),
     "hamiltonian": (trajectory, on_rows, {}, HOT),
     "hamiltonian-dense": (trajectory, on_rows, DENSE, HOT),
     "hamiltonian-noise": (trajectory, on_rows, SIMULATOR | UNKNOWN, HOT),
