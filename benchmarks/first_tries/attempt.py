@@ -12,7 +12,7 @@ from ..common import run_jobs
 from ..studies.measure import parameters, seconds_of
 from .problems import TRIES
 
-PATIENCE = 600  # processor seconds, after which a campaign counts as stuck
+PATIENCE = 180  # processor seconds, after which a campaign counts as stuck
 MOST_DRAWS = 4000
 
 

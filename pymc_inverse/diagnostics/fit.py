@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._compat import Trace
+from ..design.failures import success_chance
 from ..likelihood.study import Study
-from ..problem.runs import label_of, runs_frame
+from ..problem.runs import label_of, rows_of, runs_frame
 from ..sampling.stopping import Convergence
 from ..trace.draws import Draws, draws_of, has_inputs, own_parameters
 from ..trace.modes import Mode, modes_of
@@ -93,6 +94,13 @@ class Fit:
     @cached_property
     def residuals(self) -> Residuals:
         return Residuals(self.main_mode)
+
+    def success_chance(self, points: np.ndarray, e: int) -> np.ndarray:
+        """That a run of the experiment at position `e` would succeed at each natural point."""
+        part, runs = self.problem.parts[e], rows_of(self.runs, self.problem, e)
+        made = part.to_unit(runs[list(part.point_names)].to_numpy())
+        good, failed = (made[runs["status"] == status] for status in ("done", "failed"))
+        return success_chance(part.to_unit(points), good, failed)
 
     def findings(self, checks: Iterable[Check]) -> list[Finding]:
         found = []

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from .._compiled import compiled
 from ..emulator.fitting.system import JITTER
 from ..emulator.predictor.gradients import weighted_features
 from ..emulator.predictor.moments import (
@@ -19,7 +20,7 @@ from ..emulator.predictor.moments import (
     mean_of,
     with_weights,
 )
-from .response import KnownError
+from .response import KnownError, Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +73,34 @@ class ErrorBasis:
             each.append(own @ phi * gain)
         return np.array(each)[..., : len(points)]
 
-    def pull_back(self, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
-        """The gradient in the weights, (J, K, r), from that in the errors, (J, K, B)."""
-        return weighted_features(self.extended, points, pull) @ self.coefficients.mT
+    def pull_back(self, source: Source, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """The gradient in the weights, (J, K, r), from that in all the sites' entries."""
+        root = np.ascontiguousarray(source.root)
+        return _on_features(self.extended, source.sites, root, points, pull) @ self.coefficients.mT
 
     def rotated(self, points: np.ndarray, precision: np.ndarray) -> "ErrorBasis":
         """The same law, with the functions that these measurements, (B, J), see best first."""
         columns = self.columns_at(points)
         vectors = np.linalg.eigh((columns * precision.T[:, None]) @ columns.mT)[1]
         return replace(self, coefficients=vectors[..., ::-1].mT @ self.coefficients)
+
+
+@compiled
+def _on_features(
+    extended: Predictor, sites: np.ndarray, root: np.ndarray, points: np.ndarray, pull: np.ndarray
+) -> np.ndarray:
+    """The gradient in `KnownError.coefficients`. A trajectory needs it at every step."""
+    _, n_kernels, n_entries, n_coefficients = root.shape
+    own = np.empty((sites.size, extended.offset.size))
+    on_errors = np.zeros((n_kernels, n_coefficients, sites.size))
+    for b, site in enumerate(sites):
+        for column in range(own.shape[1]):
+            own[b, column] = points[site, column]
+        for j in range(n_kernels):
+            for entry in range(n_entries):
+                for k in range(n_coefficients):
+                    on_errors[j, k, b] += pull[site, j * n_entries + entry] * root[b, j, entry, k]
+    return weighted_features(extended, own, on_errors)
 
 
 def _whitened(cov: np.ndarray, rows: np.ndarray) -> np.ndarray:

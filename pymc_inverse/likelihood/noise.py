@@ -156,6 +156,10 @@ class Leftover(NamedTuple):
         """Of each site."""
         return (self.constant - self.squares / 2).sum(axis=1)
 
+    def total(self) -> float:
+        """The log-density of all the sites."""
+        return 0.0 if self is NO_LEFTOVER else self.constant.sum() - self.squares.sum() / 2
+
     def slope(self) -> np.ndarray:
         """Of the total log-density, in the logarithm of each output's sd."""
         return (self.squares - self.counts).sum(axis=0)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -135,12 +136,17 @@ class Emulated(SiteResponse):
         return Work(*self.predictor.weights.shape)
 
     def source(self, experiment: int, n_sites: int) -> Source:
-        root = np.ones((n_sites, self.predictor.variance.size, 1, 1))
-        return Source(self.predictor, np.arange(n_sites), root)
+        return Source(self.predictor, *_own_errors(n_sites, self.predictor.variance.size))
 
     def given_error(self, errors: dict[int, KnownError]) -> "Emulated":
         extended, coefficients = errors[0]
         return Emulated(extended._replace(error=coefficients[:, 0]))
+
+
+@lru_cache(4)
+def _own_errors(n_sites: int, n_outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `sites` and `root` of a `Source` whose entries are its kernels' outputs."""
+    return np.arange(n_sites), np.ones((n_sites, n_outputs, 1, 1))
 
 
 def convention(problem: Subject) -> str:

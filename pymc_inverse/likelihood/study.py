@@ -127,10 +127,11 @@ class Study:
         self._emulate(given)
 
     def for_problem(self, problem: InverseProblem) -> "Study":
-        """The same H for a `changed` problem, with the same rows."""
+        """The same H for another problem with the same columns."""
         other = copy.copy(self)
         other.problem, other.space = problem, replace(problem.space, scales=self.space.scales)
-        vars(other).pop("sites", None)
+        for of_the_rows in ("conditions", "sites"):
+            vars(other).pop(of_the_rows, None)
         return other
 
     @property

@@ -68,7 +68,7 @@ def joint_log_likelihood(given: Target, x: np.ndarray, n_experiments: int) -> fl
     data, points = given.data, given.data.points_at(x)
     gaps = data.by_output(data.observed - given.response.moments(points).mean)
     noise = data.by_output(given.noise.variance)
-    value = given.noise.leftover.log_density().sum()
+    value = given.noise.leftover.total()
     for experiment in range(n_experiments):
         source = given.response.source(experiment, data.n_sites)
         own = source.points(points)

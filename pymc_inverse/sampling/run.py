@@ -50,6 +50,8 @@ class Run:
     Given the `peaks` of a search, it samples the highest alone, within the `Tuner`'s `budget`.
     """
 
+    modes: Modes  # with their chains, once tuned
+
     def __init__(
         self,
         study: Study,

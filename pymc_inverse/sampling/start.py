@@ -56,11 +56,8 @@ def with_inputs(
     given, m, C = target.given(state.values), state.m, state.C
     mixture = fit_mixture(given, m, C + widening**2 * np.eye(target.q), 4, rng)
     drawn, centres = draw(mixture, 8, new_stream(rng)), mixture.centre.transpose(2, 0, 1)
-    x = (
-        np.concatenate([drawn, centres, as_candidates(state.x)], axis=2)
-        .clip(INSIDE, 1 - INSIDE)
-        .copy()
-    )
+    x = np.concatenate([drawn, centres, as_candidates(state.x)], axis=2)
+    x = np.ascontiguousarray(x.clip(INSIDE, 1 - INSIDE))
     fit = given.case_log_likelihood(x)
     if np.isneginf(fit).all(axis=1).any():
         anywhere = put_first(state.x, rng.random((target.q, target.n_cases, N_TRIES)))

@@ -19,6 +19,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 import pymc_inverse as pmi
 
@@ -98,6 +99,21 @@ def write_format_3(folder):
         advance(6, options=["--hold"])
     campaign.withdraw(0, reason="old mesh")
     shutil.rmtree(folder / "jobs")
+    (folder / "writer.lock").unlink()
+
+
+def beam_propagation(folder):
+    inputs = {"strength": stats.norm(10, 1), "load": stats.norm(4, 1)}
+    return pmi.Propagation(inputs, folder, below=0.0, label="margin", n_initial=5, random_seed=0)
+
+
+def write_propagation(folder):
+    """A first design, aimed runs with their rounds, a further output, and a pending run."""
+    propagation = beam_propagation(folder)
+    propagation.run(
+        lambda x, d: {"margin": x[0] - x[1], "ratio": x[1] / x[0]}, budget=8, progressbar=False
+    )
+    propagation.ask()
     (folder / "writer.lock").unlink()
 
 
@@ -224,6 +240,7 @@ if __name__ == "__main__":
         "kriging": (write_kriging, HERE / f"kriging_{release}"),
         "campaign": (write_campaign, HERE / f"campaign_{release}"),
         "format_3": (write_format_3, HERE / "campaign_format_3"),
+        "propagation": (write_propagation, HERE / "propagation_format_3"),
     }
     for write, target in map(jobs.__getitem__, sys.argv[1:]):
         if not target.exists():

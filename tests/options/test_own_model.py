@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_inverse as pmi
 from pymc_inverse.likelihood.study import Study
@@ -9,6 +10,7 @@ from pymc_inverse.model.live import Live
 from tests.plots.drawn import assert_drawn
 from tests.support import SHORT_CHAINS, bent_emulator, bent_problem, curved, curved_problem, emulate
 
+QUIET = {"random_seed": 0, "progressbar": False}
 RNG = np.random.default_rng(0)
 HIDDEN = np.where(np.arange(30) < 10, 0.25, 0.7) + RNG.normal(0, 0.04, 30)
 PROBLEM = pmi.InverseProblem(
@@ -40,13 +42,7 @@ def test_two_clusters_are_recovered_and_the_model_is_built_twice():
     build = lambda *given: calls.append(1) or two_clusters(*given)  # noqa: E731
     options = {"draws": 500, "tune": 400, "chains": 2, "cores": 1}
     result = pmi.calibrate(
-        PROBLEM,
-        simulator,
-        budget=8,
-        model=build,
-        random_seed=0,
-        progressbar=False,
-        sample_kwargs=options,
+        PROBLEM, simulator, budget=8, model=build, sample_kwargs=options, **QUIET
     )
     table = result.summary().table.loc[["centres[0]", "centres[1]", "share", "width"]]
     np.testing.assert_array_less(abs(table["mean"] - [0.25, 0.7, 1 / 3, 0.04]), 3 * table["sd"])
@@ -54,6 +50,12 @@ def test_two_clusters_are_recovered_and_the_model_is_built_twice():
     assert result.history["bound"].iloc[-1] < result.history["bound"].iloc[0] / 3
     new = result.draw_inputs(2000, random_seed=0)["k"]
     assert new.between(0.4, 0.55).mean() < 0.02
+    # New cases reach beyond the fitted ones, as the model's own mixture does.
+    draws, edge = result.idata.posterior, HIDDEN.max() + 0.03
+    upper = stats.norm.sf(edge, draws["centres"].values[..., 1], draws["width"].values)
+    expected = ((1 - draws["share"].values) * upper).mean()
+    answer = pmi.propagate(result, lambda x, d: x[0], above=edge, budget=6, **QUIET)
+    assert answer.exceedance(edge)["probability"].item() == pytest.approx(expected, rel=0.3)
     for plot in ("fit", "design", "criterion", "posterior", "population", "progress"):
         assert_drawn(plot, result)
 

@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -233,3 +234,12 @@ def test_mass_outside_the_bounds_and_confounded_noise_are_warned_of():
         pytest.warns(UserWarning, match="cannot tell the noise of"),
     ):
         pmi.sample(problem, lambda x, d: x, **OPTIONS)
+
+
+def test_noise_that_cannot_be_learned_is_no_concern_if_other_outputs_tell_the_spread():
+    rng, slopes = np.random.default_rng(0), np.array([1.0, 1, 1, 50])
+    y = rng.normal(rng.normal(0.5, 0.1, (30, 1)) * slopes, 0.01)
+    problem = pmi.InverseProblem(y, noise_sd=pmi.NoisePrior(0.01, 1), bounds={"k": (0, 1)})
+    with warnings.catch_warnings(action="error"):
+        idata = pmi.sample(problem, lambda x, d: x * slopes, **OPTIONS)
+    assert np.log(idata.posterior["noise_sd"].values[..., 3]).std() > 0.7

@@ -30,15 +30,14 @@ class Rival:
 def rival_of(
     peaks: Peaks, draws: Draws, records: list[Record], rng: np.random.Generator
 ) -> Rival | None:
-    """A peak away from the `draws`, which the emulator knows less well than it does them."""
+    """The highest peak away from the `draws` that the emulator knows less well than them."""
     plausible = [*peaks.found[:1], *peaks.rivals]
     away = unvisited(plausible, {"m": draws.m, "C": draws.C} | draws.globals())
     usual = next((peak.doubt for peak in plausible if peak not in away), 0.0)
-    doubtful = [peak for peak in away if peak.doubt > usual]
-    for k in rng.permutation(len(doubtful)):
-        about = _draws_about(doubtful[k], draws, rng)
+    for peak in (peak for peak in away if peak.doubt > usual):
+        about = _draws_about(peak, draws, rng)
         if _can_be_run(about, records, rng):
-            return Rival(about, float(np.sqrt(doubtful[k].doubt)))
+            return Rival(about, float(np.sqrt(peak.doubt)))
     return None
 
 

@@ -31,6 +31,8 @@ T = TypeVar("T")
 
 # Short chains with marginal error steer as well as long ones, at a small share of the cost.
 STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
+# Costly sweeps move further, so a chain makes only as many as this work allows, or else these.
+CHAIN_WORK, LEAST_DRAWS = 40_000, 40
 # Many experiments need many rounds, which then do without moves that cost more than this.
 MANY, STEP_BUDGET = 6, 5000
 # Once the emulator's error moves the posterior less than the short chains' own error does, in its
@@ -169,6 +171,8 @@ class Fitter:
         known = frozenset(record.id for record in records if record.status == "done")
         if self.model is not None:
             return Round(draws, facts | {"chains": ends_of(idata)}, len(records), known)
+        if len(sampled) < len(records):  # that search found no rival, and runs only rule them out
+            return Round(draws, facts, len(records), known)
         rival = rival_of(self._peaks(records), draws, records, self.rng("rival", len(records)))
         if rival is not None:
             del facts["sampled"]  # it may take the lead, so these draws serve no further round
@@ -203,8 +207,12 @@ class Fitter:
         if self.model is not None:
             return self.model.steer(study.emulators, rng, last.get("chains"))
         budget = STEP_BUDGET if len(self.problem.parts) >= MANY else np.inf
-        settings = replace(STEERING, cores=self.cores)
-        return Run(study, settings, rng, self._peaks(records), budget).converge()[0]
+        run = Run(study, replace(STEERING, cores=self.cores), rng, self._peaks(records), budget)
+        with one_blas_thread():
+            run.tune()
+            affordable = int(CHAIN_WORK / run.chains[0].cost().work)
+            run.extend(min(max(affordable, LEAST_DRAWS), STEERING.max_draws))
+            return run.trace()
 
     def _last_round(self, records: list[Record]) -> dict[str, Any]:
         """Its facts, unless the bounds have changed since."""

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from ...design.failures import success_chance
-from ...problem.runs import rows_of
 from ...trace.draws import has_inputs
 from ..fit import Finding, Fit
 
@@ -15,14 +13,9 @@ def check(fit: Fit) -> list[Finding]:
     if not (fit.runs["status"] == "failed").any() or not has_inputs(fit.idata):
         return []
     share, experiment = 0.0, fit.problem.experiment_index[fit.study.sites.rows]
-    for e, part in enumerate(fit.problem.parts):
-        runs = rows_of(fit.runs, fit.problem, e)
-        good, failed = (
-            part.to_unit(runs.loc[runs["status"] == s, list(part.point_names)].to_numpy())
-            for s in ("done", "failed")
-        )
-        points = part.to_unit(fit.draws.natural_points(4000, np.random.default_rng(0), e))
-        share += (success_chance(points, good, failed) < 0.5).mean() * (experiment == e).mean()
+    for e in range(len(fit.problem.parts)):
+        points = fit.draws.natural_points(4000, np.random.default_rng(0), e)
+        share += (fit.success_chance(points, e) < 0.5).mean() * (experiment == e).mean()
     text = (
         f"About {share:.0%} of the posterior's inputs lie where runs failed, so the emulator is "
         "guessing there. Mend the simulator, or narrow the bounds."

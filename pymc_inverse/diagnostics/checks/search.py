@@ -5,8 +5,6 @@ import json
 import numpy as np
 
 from ..._compat import groups_of
-from ...design.failures import success_chance
-from ...problem.runs import rows_of
 from ...sampling.modes.report import OPEN_RIVALS, WEIGHT_ERROR
 from ..fit import Finding, Fit
 
@@ -48,13 +46,6 @@ def _place(fit: Fit, inputs: np.ndarray) -> str:
 
 def _can_be_run(fit: Fit, inputs: np.ndarray) -> bool:
     """Where runs failed, the simulator explains nothing."""
-    points, chances = _points(fit, inputs), []
-    for e, part in enumerate(fit.problem.parts):
-        runs = rows_of(fit.runs, fit.problem, e)
-        good, failed = (
-            part.to_unit(runs.loc[runs["status"] == s, list(part.point_names)].to_numpy())
-            for s in ("done", "failed")
-        )
-        own = part.to_unit(points[fit.problem.experiment_index == e])
-        chances.append(success_chance(own, good, failed).mean())
+    points, experiment = _points(fit, inputs), fit.problem.experiment_index
+    chances = [fit.success_chance(points[experiment == e], e).mean() for e in np.unique(experiment)]
     return bool(np.mean(chances) > 0.5)

@@ -91,7 +91,7 @@ def linearise_mean(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray
     return mean, d_mean
 
 
-@compiled
+@internal
 def weighted_features(predictor: Predictor, points: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """Σ_b pull[j, k, b] g φ at point b, (p, K, N + T): the gradient of Σ pull · mean in `error`."""
     size, block = points.shape[0], block_size(predictor)

@@ -66,11 +66,7 @@ class Unit(NamedTuple):
 
 def study_of(study: Study, units: InverseProblem, given: Emulator) -> Study:
     """An emulator stays as it is. A true simulator's curves must reach the units' places."""
-    if not study.emulators:
-        return Study(units, given)
-    other = study.for_problem(units)
-    vars(other).pop("conditions", None)  # which were worked out for other rows
-    return other
+    return study.for_problem(units) if study.emulators else Study(units, given)
 
 
 def infer(draws: Draws, given: Emulator, rng: np.random.Generator) -> list[Unit]:

@@ -107,7 +107,7 @@ class _Density:
         given, m, C = target.given(state.values), state.m, state.C
         pool, log_weight = self._particles(given, state, with_own_inputs)
         by_case = special.logsumexp(log_weight, axis=1)
-        value = by_case.sum() + given.noise.leftover.log_density().sum()
+        value = by_case.sum() + given.noise.leftover.total()
         if not value > -np.inf:
             return -np.inf
         if given.error.couples_cases:

@@ -16,13 +16,15 @@ from .strata import Modes
 WEIGHT_ERROR, OPEN_RIVALS = "mode_weight_error", "open_rivals"
 # The `doubt` from which the emulator cannot judge a peak.
 TOO_DOUBTFUL = 5.0
+# An m this close to a bound, in widths of the box, lies on it.
+FACE = 0.005
 # The draws that are compared with a peak, and the gaps between them as a share of their sd.
 N_COMPARED, BETWEEN_DRAWS = 256, 0.2
 
 
 def attributes_of(modes: Modes, peaks: Peaks, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
     attributes: dict[str, Any] = {WEIGHT_ERROR: modes.error} if modes.error else {}
-    if rivals := [peak for peak in unvisited(peaks.rivals, draws) if peak.doubt > TOO_DOUBTFUL]:
+    if rivals := list(filter(_is_open, unvisited(peaks.rivals, draws))):
         attributes[OPEN_RIVALS] = json.dumps([_free_inputs(peak).tolist() for peak in rivals])
     return attributes
 
@@ -44,6 +46,12 @@ def unvisited(peaks: Sequence[Peak], draws: Mapping[str, np.ndarray]) -> list[Pe
     # A peak's own spread does not count, since it is wide wherever the emulator is poor.
     spread = np.diag(BETWEEN_DRAWS**2 * locations.var(axis=0) + 1e-18)
     return [peak for peak in peaks if not peak.reaches(locations, C, spread).any()]
+
+
+def _is_open(peak: Peak) -> bool:
+    """A peak on a face of the box was drawn there by the emulator's ignorance, not by the data."""
+    on_a_face = (np.abs(peak.state.m - 0.5) > 0.5 - FACE).any()
+    return peak.doubt > TOO_DOUBTFUL and not on_a_face
 
 
 def _free_inputs(peak: Peak) -> np.ndarray:

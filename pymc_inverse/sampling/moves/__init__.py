@@ -21,7 +21,7 @@ CONDITIONAL: tuple[type[Move], ...] = (
     Stretch,
 )
 # The cheapest first. Tuning chooses among them.
-CARRIERS: tuple[type[Carrier], ...] = (Transport, Particles, GivenSpread, Hamiltonian)
+CARRIERS: tuple[type[Carrier], ...] = (Transport, Particles, Hamiltonian, GivenSpread)
 # The statistics in a trace, by the name of their move.
 STATISTICS = {
     name: f"{name}_acceptance" for name in (SingleCases.name, *(c.name for c in CARRIERS))

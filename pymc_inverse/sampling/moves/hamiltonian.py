@@ -19,8 +19,9 @@ TARGET_ACCEPTANCE = 0.8
 # The cap depends on nothing that a trajectory changes, so the move stays exact. In a small
 # problem, other moves do better than trajectories that are longer than the second.
 MAX_STEPS, SMALL_STEPS = 192, 32
-# Trajectories are stretched, by at most this, if m's autocorrelation time is above so many sweeps.
-MAX_STRETCH, SLOW_M = 2.5, 5
+# If m's autocorrelation time is above the first, in sweeps, trajectories are stretched to bring it
+# to the second, but by at most the third.
+SLOW_M, AIMED_M, MAX_STRETCH = 8, 2.5, 2.5
 # Beyond this many cases, whole trajectories are long and a trial of them takes minutes.
 MANY_CASES = 400
 # The work of multiplying by the inverse mass: for each product in a block, and in the links.
@@ -59,7 +60,7 @@ class Hamiltonian(Carrier):
             self.stretch = previous.stretch
             if window.done >= JUDGED_WINDOW and not window.small and window.times.m > SLOW_M:
                 # Where level sets bend, m travels more slowly than its momentum suggests.
-                self.stretch = min(self.stretch * np.sqrt(2 * window.times.m / SLOW_M), MAX_STRETCH)
+                self.stretch = min(self.stretch * np.sqrt(window.times.m / AIMED_M), MAX_STRETCH)
         if window.small and not (target.population.prior.reaches_zero or window.reports_globals):
             if self._n_steps(window.chains[0]) > SMALL_STEPS:
                 return None

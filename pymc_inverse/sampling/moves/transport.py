@@ -128,7 +128,7 @@ def _step_work(target: Target) -> float:
 
 def _of_noise(given: Target, values: np.ndarray) -> float:
     """The terms of the log-posterior in which the noise meets no input."""
-    return given.noise.leftover.log_density().sum() - values @ values / 2
+    return given.noise.leftover.total() - values @ values / 2
 
 
 @internal

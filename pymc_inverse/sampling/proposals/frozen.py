@@ -9,11 +9,12 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
+from ..._compiled import compiled
 from ...emulator.predictor.gradients import linearise_mean
 from ...emulator.predictor.moments import Predictor
 from ...emulator.predictor.thinning import thinned
-from ...likelihood.noise import NormalNoise, Slopes
-from ...likelihood.response import Emulated, Linearised
+from ...likelihood.noise import Slopes
+from ...likelihood.response import Emulated
 from ...trace.draws import evenly
 from ..costs import Costs
 from ..target import Part, State, Target
@@ -24,6 +25,7 @@ LEAST_ACCEPTANCE = 0.3
 # The variance that a thinned emulator may add to the log-likelihood, and the points that judge it.
 THINNING_MISMATCH = 0.3
 THINNING_POINTS = 4000
+UNUSED = np.empty(0)  # the slopes that only unknown noise reads
 
 
 class FrozenError:
@@ -33,7 +35,7 @@ class FrozenError:
         given = target.given(states[0].values)
         points = [given.data.points_at(state.x) for state in states]
         error = np.mean([given.response.moments(own).variance for own in points], axis=0)
-        self.noise = NormalNoise(error + given.noise.variance)
+        self.precision = ~np.isnan(given.data.observed) / (error + given.noise.variance)
         self.thinned: Predictor | None = None
         self.relative_work = 1.0
         if not target.unknowns.size:  # otherwise the mean changes with the globals
@@ -59,9 +61,9 @@ class FrozenError:
         return frozen if acceptance > max(relative_work, LEAST_ACCEPTANCE) else None
 
     def __call__(self, given: Target, points: np.ndarray) -> Slopes:
-        mean, slope = linearise_mean(self.thinned or predictor_of(given), points)
-        at = Linearised(mean, np.zeros(mean.shape), slope, np.zeros(slope.shape))
-        return self.noise.slopes(given.data.observed, at)
+        predictor = self.thinned or predictor_of(given)
+        value, on_points, pull = _slopes(predictor, points, given.data.observed, self.precision)
+        return Slopes(value, on_points, pull, pull, UNUSED, UNUSED)
 
     def _thinned(self, given: Target, points: np.ndarray) -> Predictor:
         n_states, n_sites, width = points.shape
@@ -69,6 +71,22 @@ class FrozenError:
         x = points[..., : given.q]
         x[:] = np.clip(x + 0.3 * (x - x.mean(axis=(0, 1))), 0, 1)
         some = evenly(n_states * n_sites, THINNING_POINTS)
-        precision = ~np.isnan(given.data.observed) / self.noise.variance
-        weight = precision[some % n_sites] * n_sites / some.size / THINNING_MISMATCH
+        weight = self.precision[some % n_sites] * n_sites / some.size / THINNING_MISMATCH
         return thinned(predictor_of(given), points.reshape(-1, width)[some], weight)
+
+
+@compiled
+def _slopes(
+    predictor: Predictor, points: np.ndarray, observed: np.ndarray, precision: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """-Σ precision (observed - mean)² / 2, and its gradients in the points and in the mean."""
+    mean, slope = linearise_mean(predictor, points)
+    value, on_points, pull = 0.0, np.zeros(points.shape), np.zeros(mean.shape)
+    for i in range(mean.shape[0]):
+        for j in range(mean.shape[1]):
+            gap = observed[i, j] - mean[i, j] if precision[i, j] else 0.0
+            pull[i, j] = precision[i, j] * gap
+            value -= 0.5 * pull[i, j] * gap
+            for k in range(points.shape[1]):
+                on_points[i, k] += pull[i, j] * slope[i, j, k]
+    return value, on_points, pull

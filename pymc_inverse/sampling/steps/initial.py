@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from ..modes.search import search
+from ..modes.search import Peaks
 from ..modes.strata import tuned_modes
 from ..start import state_around
 from ..target import State, Target
@@ -19,13 +19,12 @@ def lacks_inputs(state: State) -> bool:
     return np.allclose(state.x, 0.5)
 
 
-def completed(
-    state: State, target: Target, rng: np.random.Generator, afresh: bool = False
-) -> State:
+def completed(state: State, peaks: Peaks, rng: np.random.Generator, afresh: bool = False) -> State:
     """`afresh` uses the given values only if the model rules out the dispersed ones."""
     if not afresh and not lacks_inputs(state):
         return state
-    dispersed, extra = search(target, rng).start(rng), target.population.extra
+    target, dispersed = peaks.target, peaks.start(rng)
+    extra = target.population.extra
     m_given, C_given = (False, False) if afresh else _differ_from_defaults(state, target)
     m, C = state.m if m_given else dispersed.m, state.C if C_given else dispersed.C
     if extra is not None and not np.isfinite(extra(m, C)):
@@ -35,15 +34,14 @@ def completed(
     return state_around(target, m, C, rng)
 
 
-def warn_of_modes(target: Target) -> None:
+def warn_of_modes(peaks: Peaks) -> None:
     """PyMC's chains each stay in one mode, and all may happen to start in the same."""
-    rng = np.random.default_rng(0)
-    peaks = search(target, rng)
     if len(peaks.near_best) < 2:
         return
-    modes = tuned_modes(peaks, None, rng.spawn(2), PILOT_SWEEPS)
+    modes = tuned_modes(peaks, None, np.random.default_rng(0).spawn(2), PILOT_SWEEPS)
     if len(modes.chains) > 1:
-        places = [target.population.cube.from_unit(own[0].state.m) for own in modes.chains]
+        cube = peaks.target.population.cube
+        places = [cube.from_unit(own[0].state.m) for own in modes.chains]
         warnings.warn(
             f"The posterior has separate modes, near m = {' and near '.join(map(str, places))}, "
             "and each of pm.sample's chains stays in one. Use pmi.sample, which draws each at its "

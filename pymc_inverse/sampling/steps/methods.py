@@ -12,6 +12,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from ..._checks import Seed, choice, count
 from ..._compat import ChainHook
 from ..chain import Chain
+from ..modes.search import Peaks, search
 from ..moves import STATISTICS, acceptances
 from ..settings import Settings
 from ..target import State, Target
@@ -119,7 +120,7 @@ class LatentStep(_Step):
         self.proposal = choice(proposal, "proposal", ("adaptive", "paper"))
         self.sweeps = None if sweeps is None else count(sweeps, "sweeps")
         self._shared: tuple[Target, Tuning] | None = None
-        self._searched = False
+        self._peaks: Peaks | None = None
         super().__init__(vars, model, rng, kwargs)
 
     def step(self, point: Point) -> tuple[Point, list[dict]]:
@@ -145,9 +146,6 @@ class LatentStep(_Step):
 
     def _start(self, state: State) -> Chain:
         binding, chain = self.binding, self._new_chain(state, self.rng)
-        if not self._searched:
-            self._searched = True
-            warn_of_modes(binding.target)
         if self.proposal == "paper":
             use_paper_moves([chain], binding.study.problem, binding.joint)
         elif binding.varying or not self.tune:
@@ -169,8 +167,18 @@ class LatentStep(_Step):
         return self._shared[1]
 
     def _new_chain(self, state: State, rng: np.random.Generator, afresh: bool = False) -> Chain:
-        target = self.binding.target
-        return Chain(target, completed(state, target, rng, afresh), rng)
+        peaks = self._searched()
+        return Chain(peaks.target, completed(state, peaks, rng, afresh), rng)
+
+    def _searched(self) -> Peaks:
+        """One search serves all the chains of a target. Its seed is fixed too."""
+        target, before = self.binding.target, self._peaks
+        if before is not None and before.target is target:
+            return before
+        self._peaks = search(target, np.random.default_rng(0))
+        if before is None:
+            warn_of_modes(self._peaks)
+        return self._peaks
 
     def _resume(self, state: State) -> Chain:
         chain, target = self.chain, self.binding.target

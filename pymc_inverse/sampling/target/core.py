@@ -230,7 +230,7 @@ class Target:
     def log_likelihood(self, x: np.ndarray) -> float:
         """Of a target that has no globals left."""
         value = self.error.log_likelihood(self, self.data.points_at(x))
-        return value + self.noise.leftover.log_density().sum()
+        return value + self.noise.leftover.total()
 
     def case_log_likelihood(self, candidates: np.ndarray) -> np.ndarray:
         """The same for each candidate alone, (cases, K), less what no input changes."""
@@ -255,7 +255,7 @@ class Target:
             return Gradient(value + slopes.value, slopes.value, on_inputs, values)
         pulls = Pulls(points, slopes, on_means)
         each = [row.gradient(given, pulls, normal) for row, normal in self.unknowns.each(values)]
-        fit = slopes.value + given.noise.leftover.log_density().sum()
+        fit = slopes.value + given.noise.leftover.total()
         value += fit - values @ values / 2
         return Gradient(value, fit, on_inputs, np.concatenate(each) - values)
 

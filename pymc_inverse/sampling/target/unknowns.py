@@ -1,6 +1,5 @@
 """How each global unknown enters the target, a class each."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -134,41 +133,36 @@ class ErrorWeights(Global):
     part, in_trace = Part.WEIGHTS, False
 
     def __init__(self, blocks: dict[int, Block], n_outputs: int) -> None:
-        self.blocks, self.rank = blocks, sum(block.size for block in blocks.values())
+        self.blocks, self.rank = blocks, 0
+        self._spans: list[tuple[int, Block, slice]] = []  # of each experiment's weights
+        for experiment, block in blocks.items():
+            self._spans.append((experiment, block, slice(self.rank, self.rank + block.size)))
+            self.rank += block.size
         super().__init__(Unknown((n_outputs, self.rank), Normal(1.0)))
 
     def given(self, target: Target, normal: np.ndarray) -> Target:
         weights, errors = normal.reshape(self.shape), {}
-        for experiment, (basis, _), span in self._spans():
+        for experiment, (basis, _), span in self._spans:
             errors[experiment] = basis.given(weights[:, span].reshape(len(weights), -1, basis.rank))
         return replace(target, response=target.response.given_error(errors))
 
     def gradient(self, given: Target, pulls: Pulls, normal: np.ndarray) -> np.ndarray:
-        on_entries, out = given.data.by_output(pulls.likelihood.mean), np.empty(self.shape)
-        for experiment, (basis, _), span in self._spans():
+        out = np.empty(self.shape)
+        for experiment, (basis, _), span in self._spans:
             source = given.response.source(experiment, given.data.n_sites)
-            on_errors = np.einsum(
-                "jnp,njpk->jkn", on_entries[:, source.sites], source.root, order="C"
-            )
-            on_weights = basis.pull_back(source.points(pulls.points), on_errors)
+            on_weights = basis.pull_back(source, pulls.points, pulls.likelihood.mean)
             out[:, span] = on_weights.reshape(len(out), -1)
         return out.ravel()
 
     def columns(self, local: Local, normal: np.ndarray) -> Columns:
         data = local.given.data
         slope = np.zeros((*self.shape, data.n_sites, data.discrepancy.shape[2]))
-        for experiment, (basis, _), span in self._spans():
+        for experiment, (basis, _), span in self._spans:
             source = local.given.response.source(experiment, data.n_sites)
             functions = basis.columns_at(source.points(local.points))
             each = np.einsum("njpk,jrn->jkrnp", source.root, functions)
             slope[:, span, source.sites] = each.reshape(len(each), -1, *each.shape[3:])
         return Columns(slope, np.arange(self.size).reshape(self.shape))
-
-    def _spans(self) -> Iterator[tuple[int, Block, slice]]:
-        start = 0
-        for experiment, block in self.blocks.items():
-            yield experiment, block, slice(start, start + block.size)
-            start += block.size
 
 
 # By the names of `problem.unknowns.KINDS`.

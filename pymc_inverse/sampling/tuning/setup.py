@@ -34,7 +34,7 @@ class Tuning:
     def sweep(self) -> None:
         self.tuner.sweep()
         self.done += 1
-        if self.tuner.size > JUDGED_WINDOW:
+        if self.tuner.size >= JUDGED_WINDOW:
             self._end_pilot()
 
     def pilot(self) -> None:
@@ -45,8 +45,8 @@ class Tuning:
 
     def finish(self, most: int | None = 0) -> None:
         """Sweep until settled or `most` in all, but never end within a pilot."""
-        if self.undecided is not None and most is not None:
-            while self.done < min(max(most // 2, FIRST_WINDOW), PILOT_SWEEPS - 1):
+        if most is not None:
+            while self.undecided is not None and self.done < max(most // 2, FIRST_WINDOW):
                 self.sweep()
             self._end_pilot()
         while not self.settled and (most is None or self.done < most):

@@ -107,7 +107,7 @@ class Tuner:
         chosen: list[Carrier] = []
         for kind in (kind for kind in CARRIERS if kind not in self.dropped):
             leads = kind.promising(window) and (time > SLOW or not chosen)
-            takes_globals = globals_lag and _carry_globals([kind]) and not _carry_globals(chosen)
+            takes_globals = globals_lag and _carry(window, [kind]) and not _carry(window, chosen)
             if not (kind in active or try_all or leads or takes_globals):
                 continue
             move = _fitted(kind, window)
@@ -142,8 +142,8 @@ class Tuner:
                 move for move in outdone if worth[move.name] <= FAR_LESS * max(worth.values())
             ]
         staying = [move for move in self.carriers if move not in outdone]
-        if window.unserved and not _carry_globals(staying):
-            needed = next((move for move in outdone if _carry_globals([move])), None)
+        if window.unserved and not _carry(window, staying):
+            needed = next((move for move in outdone if _carry(window, [move])), None)
             outdone = [move for move in outdone if move is not needed]
         return {type(move) for move in outdone}
 
@@ -189,5 +189,7 @@ def _fitted(kind: type[Carrier], window: Window) -> Carrier | None:
         return None
 
 
-def _carry_globals(carriers: Sequence[Carrier | type[Carrier]]) -> bool:
-    return any(Part.GLOBALS in carrier.parts for carrier in carriers)
+def _carry(window: Window, carriers: Sequence[Carrier | type[Carrier]]) -> bool:
+    """Whether one of them moves all the target's globals."""
+    own = window.target.unknowns.parts & Part.GLOBALS
+    return any(own in carrier.parts for carrier in carriers)
