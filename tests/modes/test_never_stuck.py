@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_inverse as pmi
+from benchmarks.problems import ten_inputs
 from benchmarks.wide_boxes import random_study
 from pymc_inverse.campaign.steering import rounds
 from pymc_inverse.likelihood.study import Study
@@ -90,3 +91,10 @@ def test_the_search_finds_a_population_however_small_in_its_box(width):
     m, C = target.population.cube.law_from_unit(state.m, state.C)
     np.testing.assert_allclose(m, x.mean(axis=0), rtol=0.005)
     np.testing.assert_allclose(np.sqrt(C.diagonal()), x.std(axis=0), rtol=0.1)
+
+
+def test_the_search_takes_a_ridge_for_one_mode_and_does_not_slide_to_its_steep_end():
+    problem, simulator = ten_inputs(0)  # five outputs
+    peaks = search(build_target(Study(problem, simulator)), np.random.default_rng(0))
+    assert len(peaks.contenders) == 1
+    assert np.abs(peaks.found[0].state.m - 0.5).max() < 0.2  # the truth is within 0.08

@@ -6,7 +6,7 @@ given each case's approximate posterior.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from ...likelihood.noise import Slopes
 from ..proposals.level_sets import INSIDE, case_modes
-from ..proposals.mass import Curvature
+from ..proposals.mass import Curvature, Mass
 from ..start import WIDEST, with_inputs
 from ..target import Part, State, Target
 from ..target.candidates import as_candidates, take
@@ -29,6 +29,9 @@ STRAY, PLACINGS = 16.0, 3
 SMALL_GAIN = 0.2
 # Peaks whose locations are within this many sds are one.
 SAME = 3.0
+# On a ridge: the dip of the score that chains cross with ease, and how far from half-way a climb
+# may end, as a share of the whole way.
+SHALLOW, MIDDLE = 1.0, 0.25
 JOINT_LENGTHS = 0.3 ** np.arange(4)
 CASE_SHARES = (0.0, 0.1, 0.3, 1.0)
 # Chains start this many times as widely as the peak's posterior, and as its population.
@@ -135,34 +138,55 @@ class Peak:
         return state
 
 
+def on_one_ridge(first: Peak, second: Peak) -> bool:
+    """Whether a short climb from half-way between them stays there, and is as high as they."""
+    pairs = zip(astuple(first.state), astuple(second.state), strict=True)
+    peak = Peak(first.target, State(*(np.mean(pair, axis=0) for pair in pairs)))
+    for _ in range(APPROACH):
+        peak = Peak(peak.target, _with_population(peak, _stepped(peak, _damped(peak))))
+    span = second.location - first.location
+    across = np.linalg.solve(first.covariance + second.covariance, span)
+    share = (peak.location - first.location) @ across / (span @ across)
+    return abs(share - 0.5) < MIDDLE and peak.score > min(first.score, second.score) - SHALLOW
+
+
 def climb(
     target: Target, state: State, known: Sequence[Peak], rng: np.random.Generator
 ) -> Peak | None:
     """None if the climb comes to one of the `known` peaks, and is no higher."""
-    peak, scores = Peak(target, state), []
+    path = [Peak(target, state)]
     for done in range(MOST_ROUNDS):
-        state = _stepped(peak)
+        peak = path[-1]
+        state = _stepped(peak, _damped(peak) if done < APPROACH else peak.mass)
         if APPROACH <= done < APPROACH + PLACINGS:
             state = _with_strays_placed(peak, state, rng)
         if done > APPROACH:
             state = replace(state, values=state.values + _noise_step(peak))
-        peak = Peak(target, _with_population(peak, state))
-        scores.append(peak.score)
+        path.append(peak := Peak(target, _with_population(peak, state)))
         if any(other.reaches(peak.location) and peak.score <= other.score for other in known):
             return None
-        if done >= APPROACH + PLACINGS and abs(scores[-1] - scores[-3]) < SMALL_GAIN:
+        if done >= APPROACH + PLACINGS and not peak.score - path[-3].score > SMALL_GAIN:
             break
-    return peak
+    return max(path[APPROACH:], key=lambda peak: peak.score)
 
 
-def _stepped(peak: Peak) -> State:
+def _damped(peak: Peak) -> Mass:
+    """A mass under which the cases move at least as far as m does.
+
+    Otherwise the first steps slide m along any ridge to where H is steepest, since the least
+    scatter of the inputs explains the data there.
+    """
+    return peak.curvature.mass(peak.precision, held_by=peak.target.n_cases)
+
+
+def _stepped(peak: Peak, mass: Mass) -> State:
     """A step of everything together, shortened until it gains."""
     target, state = peak.target, peak.state
     law = Collapsed.given(target.population.prior.niw, state.C)
     moving = np.ones(state.values.size)
     moving[target.unknowns.positions(Part.NOISE)] = 0
     now = target.gradient(state.x, state.values, law)
-    step, shift = peak.mass.solve(now.inputs, moving * now.values)
+    step, shift = mass.solve(now.inputs, moving * now.values)
     for length in JOINT_LENGTHS / np.abs(shift).max(initial=1):
         x = np.clip(state.x + length * step, INSIDE, 1 - INSIDE)
         trial = replace(state, x=x, values=state.values + length * moving * shift)

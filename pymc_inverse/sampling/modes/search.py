@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ..start import dispersed_state, with_inputs
 from ..target import State, Target
 from ..target.population import is_regular
-from .climbing import Peak, climb
+from .climbing import Peak, climb, on_one_ridge
 from .screening import promising_starts, together_at
 
 # The starts of a search: a few, and more for each dimension.
@@ -39,11 +40,15 @@ class Peaks:
     found: list[Peak]
     hints: Sequence[Hint] = ()
 
-    @property
+    @cached_property
     def contenders(self) -> list[Peak]:
-        """Those that may hold some of the posterior's mass."""
-        margin = MARGIN + MARGIN_PER_CASE * self.target.n_cases
-        return [peak for peak in self.found if peak.score >= self.found[0].score - margin]
+        """Those that may hold some of the posterior's mass: one for each ridge."""
+        margin, kept = MARGIN + MARGIN_PER_CASE * self.target.n_cases, list[Peak]()
+        for peak in self.found:
+            is_high = peak.score >= self.found[0].score - margin
+            if is_high and not any(_are_joined(higher, peak) for higher in kept):
+                kept.append(peak)
+        return kept
 
     @property
     def near_best(self) -> list[Peak]:
@@ -81,8 +86,9 @@ class Peaks:
 def search(target: Target, rng: np.random.Generator, hints: Sequence[Hint] = ()) -> Peaks:
     size = LEAST_STARTS + STARTS_PER_DIMENSION * target.q
     middle = np.zeros(target.unknowns.size)
-    starts = promising_starts(target, size, rng)
-    starts += [together_at(target, hint.m.clip(0, 1), middle) for hint in hints[:1]]
+    expected = hints[0].m if hints else target.population.prior.niw.mu
+    starts = [together_at(target, expected.clip(0, 1), middle)]
+    starts += promising_starts(target, size, rng)
     # With a wide population, each case looks for its own branch, and for where H is valid.
     starts.append(dispersed_state(target, rng))
     found: list[Peak] = []
@@ -93,6 +99,12 @@ def search(target: Target, rng: np.random.Generator, hints: Sequence[Hint] = ())
             if peak is not None and peak.score > -np.inf:
                 found = _distinct([*found, peak])
     return Peaks(target, found, hints)
+
+
+def _are_joined(first: Peak, second: Peak) -> bool:
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        return on_one_ridge(first, second)
+    return False
 
 
 def _distinct(peaks: list[Peak]) -> list[Peak]:

@@ -124,10 +124,10 @@ class Curvature:
                 0, 1
             )
 
-    def mass(self, precision: np.ndarray) -> Mass:
-        """With the priors' part, for this C⁻¹."""
+    def mass(self, precision: np.ndarray, held_by: float = 0.0) -> Mass:
+        """With the priors' part, for this C⁻¹. m may be `held_by` so many further cases."""
         target, design = self.target, self.target.population.design
-        worth = target.n_cases + max(target.population.prior.niw.a, LEAST_WEIGHT)
+        worth = target.n_cases + held_by + max(target.population.prior.niw.a, LEAST_WEIGHT)
         strong = self.among.diagonal() > WEAK
         link = self.link * strong[:, None, None]
         moved = self.among * ((strong[:, None] & strong) | np.eye(strong.size, dtype=bool))
