@@ -1,7 +1,7 @@
 """Does each of the sampler's mechanisms pay? `python -m benchmarks.ablation [problems]`.
 
-Each that the sampler uses on a problem is switched off in turn. One stays only if it gains 1.5 times
-somewhere. A single run's ESS is uncertain by about a third.
+Each that the sampler uses on a problem is switched off in turn. One stays only if it gains 1.5
+times somewhere. A single run's ESS is uncertain by about a third.
 """
 
 import sys

@@ -19,6 +19,8 @@ from ..storing.record import Record, by_part, points_of
 
 # The draws that stand for a rival's inputs, and the points that judge whether runs fail there.
 N_DRAWS, N_POINTS = 16, 64
+# A peak with less than this share of the doubt at the posterior's own needs no run.
+FAR_BETTER = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,14 @@ class Rival:
 def rival_of(
     peaks: Peaks, draws: Draws, records: list[Record], rng: np.random.Generator
 ) -> Rival | None:
-    """The highest peak away from the `draws` that the emulator knows less well than them."""
+    """The highest peak apart from that of the `draws`, unless the emulator knows it far better."""
     plausible = [*peaks.found[:1], *peaks.rivals]
     away = unvisited(plausible, {"m": draws.m, "C": draws.C} | draws.globals())
-    usual = next((peak.doubt for peak in plausible if peak not in away), 0.0)
-    for peak in (peak for peak in away if peak.doubt > usual):
+    if (usual := next((peak for peak in plausible if peak not in away), None)) is not None:
+        # Short chains may stray near a peak and still give it far too few of their draws.
+        away = [peak for peak in plausible if not usual.reaches(peak.location, usual.state.C)]
+        away = [peak for peak in away if peak.doubt > FAR_BETTER * usual.doubt]
+    for peak in away:
         about = _draws_about(peak, draws, rng)
         if _can_be_run(about, records, rng):
             return Rival(about, float(np.sqrt(peak.doubt)))
