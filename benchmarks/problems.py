@@ -60,6 +60,17 @@ def four_inputs(seed, n=50):
     return _unit_problem(_four_inputs, mean, sd, prior, 0.02, n, 1, seed)
 
 
+def _beams(x, d):
+    modulus, depth, load = 1 + x[..., 0], 1 + x[..., 1] / 2, 1 + d[..., 0]
+    return np.stack([load / (modulus * depth**3), depth * np.sqrt(modulus)], axis=-1)
+
+
+def beams(seed, n=50):
+    """A cantilever's sag and frequency: q = 2, p = 2 and one condition."""
+    prior = pmi.NIWPrior.from_expert([0.5] * 2, [0.12] * 2)
+    return _unit_problem(_beams, [0.45, 0.55], [0.1, 0.12], prior, 0.01, n, 1, seed)
+
+
 def _ten_inputs(x, d):
     first, second = x[..., :5], x[..., 5:]
     neighbour = np.roll(first, 1, axis=-1)

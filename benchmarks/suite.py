@@ -154,9 +154,9 @@ def _beam(x, d):
 _BEAM = {"modulus": (20, 90, 45, 5), "depth": (3, 8, 5.2, 0.3), "density": (1.5, 4, 2.5, 0.2)}
 
 
-def beam(seed, n=30):
+def beam(seed):
     """A cantilever's sag and frequency."""
-    return _simulated(_beam, seed, _BEAM, [0.05, 0.2], n, {"load": (1, 6)})
+    return _simulated(_beam, seed, _BEAM, [0.05, 0.2], 30, {"load": (1, 6)})
 
 
 def _reactor(x, d):

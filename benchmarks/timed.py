@@ -68,8 +68,7 @@ def _serve():
 
 def setting(name, n_runs, seed, n=None):
     """A problem, and its simulator or else an emulator of `n_runs` space-filling runs."""
-    make = PROBLEMS[name][0] if name in PROBLEMS else getattr(problems, name)
-    problem, simulator = make(seed, **({} if n is None else {"n": n}))
+    problem, simulator = getattr(problems, name)(seed, **({} if n is None else {"n": n}))
     if not n_runs:
         return problem, simulator
     points, q = pmi.maximin_lhd(problem, n_runs, random_seed=seed), len(problem.input_names)

@@ -11,7 +11,7 @@ import numpy as np
 from ..start import dispersed_state, with_inputs
 from ..target import State, Target
 from ..target.population import is_regular
-from .climbing import Peak, climb, on_one_ridge
+from .climbing import SAME, Peak, climb, on_one_ridge
 from .screening import promising_starts, together_at
 
 # The starts of a search: a few, and more for each dimension.
@@ -102,6 +102,9 @@ def search(target: Target, rng: np.random.Generator, hints: Sequence[Hint] = ())
 
 
 def _are_joined(first: Peak, second: Peak) -> bool:
+    """Chains also pass between peaks within an sd of the population, whose cases overlap."""
+    if first.reaches(second.location, first.state.C / SAME**2):
+        return True
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         return on_one_ridge(first, second)
     return False
