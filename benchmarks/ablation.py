@@ -38,6 +38,7 @@ ROWS = {
     ("theoph", 0, "auto"): USUAL,
     ("soybean", 0, "auto"): USUAL,
     ("phenobarb", 0, "auto"): BRIEF,
+    ("no_spread", 50, "marginal"): USUAL,
     ("ten_inputs", 200, "marginal"): BRIEF,
 }
 OPTIONAL = {kind.__name__: kind for kind in (*moves.CARRIERS, moves.Stretch, FrozenError)}

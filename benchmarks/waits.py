@@ -10,6 +10,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from .common import print_table, run_jobs
+from .designs import DATASETS as DESIGNS
 from .references import reference
 from .sampler import ROWS, figure, span
 from .studies.measure import distance
@@ -17,7 +18,7 @@ from .suite import PROBLEMS
 from .timed import apart, beside_release
 
 REAL_STUDIES = ("river_discrepancy", "orange", "theoph", "soybean")
-CAMPAIGN_SEEDS = range(1)
+CAMPAIGN_SEEDS = range(2)
 # One dataset's ratio can be off by a factor of two, so all but the slowest rows get several.
 DATASETS = dict.fromkeys(ROWS, 3) | {
     ("paper_toy", 10, "joint"): 2,
@@ -25,6 +26,8 @@ DATASETS = dict.fromkeys(ROWS, 3) | {
 }
 # Those on which the default leaves out some of the joint error, and not all of it.
 AUTO_PROBLEMS = ("paper_toy", "weir", "yielding", "reactor", "river")
+# The problem, its runs and its cases.
+MANY_ROWS = [("beams", 60, 1500), ("beams", 60, 5000), ("four_inputs", 40, 1500)]
 PYMC_ROWS = [
     ("river", 25, "marginal"),
     ("river", 25, "joint"),
@@ -43,17 +46,16 @@ def outcome(result):
 
 
 def many_cases(compute):
-    def measure(n):
-        calls = [("sample", "four_inputs", 40, error, 0, n) for error in ("marginal", "auto")]
+    def measure(name, n_runs, n):
+        calls = [("sample", name, n_runs, error, 0, n) for error in ("marginal", "auto")]
         return [apart("now", call)[0] for call in calls]
 
     rows = []
-    for (n,), (marginal, joint) in run_jobs("many", measure, [(1500,), (5000,)], compute):
+    for row, (marginal, joint) in run_jobs("many", measure, MANY_ROWS, compute):
         ratio = figure(joint["seconds"] / marginal["seconds"])
-        rows.append(
-            [n, outcome(marginal), outcome(joint), ratio, joint["rank"], figure(joint["megabytes"])]
-        )
-    print_table(["n", "Marginal", "Default", "Ratio", "Rank", "Peak MB"], rows)
+        memory = figure(joint["megabytes"])
+        rows.append([*row, outcome(marginal), outcome(joint), ratio, joint["rank"], memory])
+    print_table(["Problem", "Runs", "n", "Marginal", "Default", "Ratio", "Rank", "Peak MB"], rows)
 
 
 def automatic_error(compute):
@@ -87,7 +89,7 @@ def campaigns(compute):
                 result["distance"] = distance(np.array(result.pop("draws")), reference(name, seed))
         return sides
 
-    names = [name for name in (*PROBLEMS, *REAL_STUDIES) if name != "garonne"]
+    names = [*(name for name in DESIGNS if name != "garonne"), *REAL_STUDIES]
     found = [
         sides
         for _, sides in run_jobs("campaigns", measure, [(s,) for s in CAMPAIGN_SEEDS], compute)

@@ -55,7 +55,9 @@ def test_two_clusters_are_recovered_and_the_model_is_built_twice():
     upper = stats.norm.sf(edge, draws["centres"].values[..., 1], draws["width"].values)
     expected = ((1 - draws["share"].values) * upper).mean()
     answer = pmi.propagate(result, lambda x, d: x[0], above=edge, budget=6, **QUIET)
-    assert answer.exceedance(edge)["probability"].item() == pytest.approx(expected, rel=0.3)
+    with pytest.warns(UserWarning, match="too rare for the draws"):
+        found = answer.exceedance(edge)["probability"].item()
+    assert found == pytest.approx(expected, rel=0.3)
     for plot in ("fit", "design", "criterion", "posterior", "population", "progress"):
         assert_drawn(plot, result)
 

@@ -216,7 +216,7 @@ def test_an_error_in_one_thread_stops_the_others(monkeypatch):
 @pytest.mark.long
 def test_too_few_sweeps_are_made_up_for_within_the_cap():
     # Without tuning, a draw is one sweep of single cases, and 1,000 of those are too few.
-    problem = curved_problem(noise_sd=0.004)
+    problem = curved_problem(noise_sd=0.012)
     emulator, exact = emulate(problem, curved, 8), {"emulator_error": "joint", **OPTIONS}
     options = {"tune": 0, "max_draws": 1000, **exact}
     with pytest.warns(ConvergenceWarning):
