@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_inverse as pmi
+from benchmarks.first_tries.problems import TRIES
 from benchmarks.problems import ten_inputs
 from benchmarks.wide_boxes import random_study
 from pymc_inverse.campaign.steering import rounds
@@ -98,3 +99,14 @@ def test_the_search_takes_a_ridge_for_one_mode_and_does_not_slide_to_its_steep_e
     peaks = search(build_target(Study(problem, simulator)), np.random.default_rng(0))
     assert len(peaks.contenders) == 1
     assert np.abs(peaks.found[0].state.m - 0.5).max() < 0.2  # the truth is within 0.08
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cases_left_on_the_other_branch_hide_neither_peak(seed):
+    study = TRIES["laser"]  # a defocus of ±2.5
+    target = build_target(Study(study.problem(seed), study.simulator))
+    best = search(target, np.random.default_rng(seed)).found[:2]
+    found = sorted(target.population.cube.from_unit(peak.state.m)[0] for peak in best)
+    np.testing.assert_allclose(
+        found, np.array([-1, 1]) * study.simulate(seed).inputs[:, 0].mean(), atol=0.02
+    )

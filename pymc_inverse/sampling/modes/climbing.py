@@ -159,7 +159,7 @@ def climb(
         peak = path[-1]
         state = _stepped(peak, _damped(peak) if done < APPROACH else peak.mass)
         if APPROACH <= done < APPROACH + PLACINGS:
-            state = _with_strays_placed(peak, state, rng)
+            state = _gathered(target, _with_strays_placed(peak, state, rng))
         if done > APPROACH:
             state = replace(state, values=state.values + _noise_step(peak))
         path.append(peak := Peak(target, _with_population(peak, state)))
@@ -204,10 +204,27 @@ def _case_by_case(target: Target, trial: State, before: np.ndarray) -> State:
     given = target.given(trial.values)
     m = _allowed(target, target.population.prior.niw.given(trial.x - given.population.shift).mu)
     between = [before + share * (trial.x - before) for share in CASE_SHARES]
-    candidates = np.stack([*between, case_modes(given, m, trial.C, trial.x)[0]]).T.copy()
-    fit = given.case_log_likelihood(candidates)
-    fit += given.population.log_density(candidates, m, trial.C)
-    return replace(trial, x=take(candidates, np.nan_to_num(fit, nan=-np.inf).argmax(axis=1)))
+    on_level_set = case_modes(given, m, trial.C, trial.x)[0]
+    return replace(trial, x=_best_of([*between, on_level_set], given, m, trial.C))
+
+
+def _gathered(target: Target, state: State) -> State:
+    """Cases on another branch join the majority, if that explains them as well.
+
+    A few left behind would make a low peak of their own, and hide the real one.
+    """
+    given = target.given(state.values)
+    middle = np.median(state.x - given.population.shift, axis=0)
+    start = np.clip(middle + given.population.shift, INSIDE, 1 - INSIDE)
+    nearest = case_modes(given, middle, state.C, start)[0]
+    return replace(state, x=_best_of([state.x, nearest], given, middle, state.C))
+
+
+def _best_of(inputs: list[np.ndarray], given: Target, m: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """For each case, the one that has the highest density."""
+    candidates = np.stack(inputs).T.copy()
+    fit = given.case_log_likelihood(candidates) + given.population.log_density(candidates, m, C)
+    return take(candidates, np.nan_to_num(fit, nan=-np.inf).argmax(axis=1))
 
 
 def _with_strays_placed(peak: Peak, state: State, rng: np.random.Generator) -> State:

@@ -49,9 +49,17 @@ def unvisited(peaks: Sequence[Peak], draws: Mapping[str, np.ndarray]) -> list[Pe
 
 
 def _is_open(peak: Peak) -> bool:
-    """A peak on a face of the box was drawn there by the emulator's ignorance, not by the data."""
+    """Whether the emulator suggests this peak, and cannot judge it.
+
+    Its ignorance alone makes peaks too, in any wide box: on the faces, and wherever its error
+    exceeds the scatter of the observations.
+    """
+    local, observed = peak.local, peak.target.data.observed
     on_a_face = (np.abs(peak.state.m - 0.5) > 0.5 - FACE).any()
-    return peak.doubt > TOO_DOUBTFUL and not on_a_face
+    seen = np.ma.masked_array(observed, np.isnan(observed))
+    scatter = seen.var(axis=0) + local.given.noise.rough_variance(observed)
+    is_drowned = np.ma.median(local.at.variance / scatter) > 1
+    return peak.doubt > TOO_DOUBTFUL and not (on_a_face or is_drowned)
 
 
 def _free_inputs(peak: Peak) -> np.ndarray:
