@@ -1,6 +1,6 @@
 """Rare events by `pmi.propagate`. All data are simulated.
 
-    python -m benchmarks.tails [known calibrated coverage shapley time] [--seeds 10] [--studies 100]
+    python -m benchmarks.tails [known calibrated coverage time] [--seeds 10] [--studies 100]
 
 Results are kept on disk, so a second call goes on where the first stopped. The column for AK-MCS
 is filled once `benchmarks.ak_mcs` has run.
@@ -11,11 +11,9 @@ import json
 import time
 
 import numpy as np
-import xarray as xr
 from scipy import optimize, stats
 
 import pymc_inverse as pmi
-from pymc_inverse._compat import make_trace
 from pymc_inverse.propagation.ensemble import Entry
 from pymc_inverse.propagation.samples import Size, draw_pool
 from pymc_inverse.propagation.search import Aim, search
@@ -228,61 +226,6 @@ def report_coverage(options):
         print_table(("Studies", "P covered", "Quantile covered"), [(len(found), *shares)])
 
 
-def correlated_sum():
-    """A result whose population is known, and the effects of Iooss and Prieur (2019)."""
-    C = np.array([[1, 0, 0], [0, 1, 1.8], [0, 1.8, 4]])
-    problem = pmi.InverseProblem([0.0, 1], noise_sd=1, bounds=dict.fromkeys("abc", (-20, 20)))
-    posterior = xr.Dataset(
-        {
-            "m": (("chain", "draw", "input"), np.zeros((2, 50, 3))),
-            "C": (("chain", "draw", "input", "input_bis"), np.tile(C, (2, 50, 1, 1))),
-        }
-    )
-
-    def total(x, d):
-        return x.sum(axis=-1)
-
-    result = pmi.Result(problem, total, make_trace({"posterior": posterior}))
-    return result, total, [0.1042, 0.4182, 0.4776]
-
-
-def ishigami():
-    """Its one interaction is shared equally between the first input and the third."""
-    first = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2
-    second, both = 7**2 / 8, 0.1**2 * np.pi**8 * (1 / 18 - 1 / 50)
-    effects = np.array([first + both / 2, second, both / 2]) / (first + second + both)
-
-    def function(x, d):
-        return np.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * np.sin(x[1]) ** 2
-
-    return dict.fromkeys("abc", stats.uniform(-np.pi, 2 * np.pi)), function, effects
-
-
-def exponential():
-    """exp(a + b / 2): both effects follow from the moments of a lognormal."""
-    whole, first, second = np.expm1([1.25 * 0.25, 0.25, 0.25 * 0.25])
-    effects = np.array([first + whole - second, second + whole - first]) / (2 * whole)
-    return dict.fromkeys("ab", stats.norm(0, 0.5)), lambda x, d: np.exp(x[0] + x[1] / 2), effects
-
-
-FUNCTIONS = {"correlated sum": correlated_sum, "exponential": exponential, "Ishigami": ishigami}
-
-
-def shapley(name, seed):
-    source, function, effects = FUNCTIONS[name]()
-    answer = pmi.propagate(source, function, budget=50, random_seed=seed, **QUIET)
-    return float(np.abs(answer.sensitivity()["effect"] - effects).max())
-
-
-def report_shapley(options):
-    jobs = [(name, seed) for seed in range(options.seeds) for name in FUNCTIONS]
-    found, rows = list(run_jobs("tails-shapley", shapley, jobs, options.compute)), []
-    for name in FUNCTIONS:
-        if own := [error for job, error in found if job[0] == name]:
-            rows.append((name, len(own), f"{np.median(own):.3f}", f"{max(own):.3f}"))
-    print_table(("Function", "Seeds", "Largest error from 50 runs: median", "Worst"), rows)
-
-
 def waits(seed):
     """The median processor time between adaptive runs, with six inputs."""
     rng, times = np.random.default_rng(seed), []
@@ -322,7 +265,6 @@ REPORTS = {
     "known": report_known,
     "calibrated": report_calibrated,
     "coverage": report_coverage,
-    "shapley": report_shapley,
     "time": report_time,
 }
 
