@@ -30,7 +30,7 @@ ROWS = {
     ("four_inputs", 40, "joint"): (200, 30, 10),
     ("ten_inputs", 200, "marginal"): (100, 300, 3),
 }
-N_DATASETS = 5
+N_DATASETS, N_SLOW_DATASETS = 5, 1  # the latter for ten inputs
 MIN_DRAWS = 20
 PAPER_SECONDS = {"marginal": 6, "joint": 15}
 
@@ -85,7 +85,8 @@ def rate(peer):
 
 def table_row(row, compute):
     name, n_runs, error = row
-    jobs = [(*row, seed) for seed in range(N_DATASETS)]
+    size = N_SLOW_DATASETS if name == "ten_inputs" else N_DATASETS
+    jobs = [(*row, seed) for seed in range(size)]
     nuts = dict(run_jobs("nuts", measure_nuts, jobs, compute))
     paper = dict(run_jobs("paper", measure_paper, jobs, compute))
     found = [
