@@ -60,8 +60,8 @@ def test_the_posterior_and_where_the_runs_go():
 @short_chains
 def test_many_experiments_share_a_round_and_resume_alike(tmp_path, monkeypatch):
     problem, simulators, _ = setting({k: 1 + k / 4 for k in range(12)}, n_cases=2)
-    rounds, converge = [], Run.converge
-    monkeypatch.setattr(Run, "converge", lambda *a: rounds.append(1) or converge(*a))
+    rounds, tune = [], Run.tune
+    monkeypatch.setattr(Run, "tune", lambda *a: rounds.append(1) or tune(*a))
     options = {"n_initial": 4, "random_seed": 1} | QUICK
     whole = pmi.calibrate(problem, simulators, budget=60, **options)
     assert len(rounds) == 3 + 1

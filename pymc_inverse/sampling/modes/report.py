@@ -49,17 +49,24 @@ def unvisited(peaks: Sequence[Peak], draws: Mapping[str, np.ndarray]) -> list[Pe
 
 
 def _is_open(peak: Peak) -> bool:
-    """Whether the emulator suggests this peak, and cannot judge it.
+    """Whether the emulator cannot judge this peak, and it is more than a figment of its ignorance.
 
-    Its ignorance alone makes peaks too, in any wide box: on the faces, and wherever its error
-    exceeds the scatter of the observations.
+    That makes peaks on the faces of any wide box. If cases have more measurements than inputs, it
+    would also take a coincidence for H to match them where the emulator knows nothing.
     """
-    local, observed = peak.local, peak.target.data.observed
+    target = peak.target
     on_a_face = (np.abs(peak.state.m - 0.5) > 0.5 - FACE).any()
+    n_measured = np.count_nonzero(~np.isnan(target.data.table.observed))
+    needs_coincidence = n_measured > target.n_cases * target.q and _is_drowned(peak)
+    return peak.doubt > TOO_DOUBTFUL and not (on_a_face or needs_coincidence)
+
+
+def _is_drowned(peak: Peak) -> bool:
+    """Whether the emulator's error there exceeds the scatter of the observations."""
+    local, observed = peak.local, peak.target.data.observed
     seen = np.ma.masked_array(observed, np.isnan(observed))
     scatter = seen.var(axis=0) + local.given.noise.rough_variance(observed)
-    is_drowned = np.ma.median(local.at.variance / scatter) > 1
-    return peak.doubt > TOO_DOUBTFUL and not (on_a_face or is_drowned)
+    return bool(np.ma.median(local.at.variance / scatter) > 1)
 
 
 def _free_inputs(peak: Peak) -> np.ndarray:

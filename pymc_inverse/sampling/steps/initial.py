@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from ..chain import Chain
 from ..modes.search import Peaks
 from ..modes.strata import tuned_modes
 from ..start import state_around
@@ -26,6 +27,10 @@ def completed(state: State, peaks: Peaks, rng: np.random.Generator, afresh: bool
     target, dispersed = peaks.target, peaks.start(rng)
     extra = target.population.extra
     m_given, C_given = (False, False) if afresh else _differ_from_defaults(state, target)
+    if m_given and not C_given:  # starts about one peak share its C, so each chain draws its own
+        chain = Chain(target, dispersed, rng)
+        chain.draw_population()
+        dispersed = chain.state
     m, C = state.m if m_given else dispersed.m, state.C if C_given else dispersed.C
     if extra is not None and not np.isfinite(extra(m, C)):
         m, C = state.m, state.C
