@@ -21,7 +21,7 @@ def check(fit: Fit) -> list[Finding]:
     unlearned = log_noise.std(axis=0) > 0.7 * problem.noise_prior.log_sd
     if problem.noise_law is not None and problem.noise_law.relative.any():
         unlearned[:] = False  # it may simply be too small to matter
-    for j in np.flatnonzero(unlearned):
+    for j in np.flatnonzero(unlearned).tolist():
         unlearned[j] = _seen_alone(fit, j) > MOST_SEEN_ALONE
     names = np.array(problem.output_names)[trade_off | unlearned].tolist()
     if not names:
