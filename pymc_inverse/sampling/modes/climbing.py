@@ -154,20 +154,23 @@ def climb(
     target: Target, state: State, known: Sequence[Peak], rng: np.random.Generator
 ) -> Peak | None:
     """None if the climb comes to one of the `known` peaks, and is no higher."""
-    path = [Peak(target, state)]
+    best = peak = Peak(target, state)
+    scores = []
     for done in range(MOST_ROUNDS):
-        peak = path[-1]
         state = _stepped(peak, _damped(peak) if done < APPROACH else peak.mass)
         if APPROACH <= done < APPROACH + PLACINGS:
             state = _gathered(target, _with_strays_placed(peak, state, rng))
         if done > APPROACH:
             state = replace(state, values=state.values + _noise_step(peak))
-        path.append(peak := Peak(target, _with_population(peak, state)))
+        peak = Peak(target, _with_population(peak, state))
+        scores.append(peak.score)
+        if done < APPROACH or peak.score > best.score:
+            best = peak
         if any(other.reaches(peak.location) and peak.score <= other.score for other in known):
             return None
-        if done >= APPROACH + PLACINGS and not peak.score - path[-3].score > SMALL_GAIN:
+        if done >= APPROACH + PLACINGS and not scores[-1] - scores[-3] > SMALL_GAIN:
             break
-    return max(path[APPROACH:], key=lambda peak: peak.score)
+    return best
 
 
 def _damped(peak: Peak) -> Mass:
