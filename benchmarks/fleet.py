@@ -19,6 +19,7 @@ from pymc_inverse._compat import make_trace
 from pymc_inverse.trace.layout import DIMS, dataset
 
 from .common import print_table, quartiles, run_jobs
+from .problems import creep
 
 SEEDS = range(int(os.environ.get("BENCHMARK_SEEDS", 10)))
 N_UNITS = 30
@@ -53,10 +54,6 @@ def crack(x, d):
 def resonance(x, d):
     """One measurement cannot tell on which side of the peak a unit is."""
     return x[..., 1] / (1 + (x[..., 0] - d[..., 0]) ** 2)
-
-
-def creep(x, d):
-    return x[..., 0] + x[..., 1] * d[..., 0] ** x[..., 2]
 
 
 SETTINGS = {

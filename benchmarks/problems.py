@@ -71,7 +71,7 @@ def beams(seed, n=50):
     return _unit_problem(_beams, [0.45, 0.55], [0.1, 0.12], prior, 0.01, n, 1, seed)
 
 
-def _creep(x, d):
+def creep(x, d):
     return x[..., 0] + x[..., 1] * d[..., 0] ** x[..., 2]
 
 
@@ -81,14 +81,14 @@ def no_spread(seed):
     x = rng.normal([1, 2, 0.6], [0, 0.3, 0], (20, 3))
     times = np.tile(np.linspace(0.2, 3, 5), 20)[:, None]
     problem = pmi.InverseProblem(
-        rng.normal(_creep(x[case], times), 0.1),
+        rng.normal(creep(x[case], times), 0.1),
         conditions=times,
         groups=case,
         noise_sd=pmi.NoisePrior(0.1, 1),
         bounds={"start": (-1, 3), "rate": (0.3, 4), "power": (0.3, 1)},
         shared=["power"],
     )
-    return problem, _creep
+    return problem, creep
 
 
 def _ten_inputs(x, d):
