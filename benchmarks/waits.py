@@ -27,7 +27,9 @@ DATASETS = dict.fromkeys(ROWS, 3) | {
 # Those on which the default leaves out some of the joint error, and not all of it.
 AUTO_PROBLEMS = ("paper_toy", "weir", "yielding", "reactor", "river")
 # The problem, its runs and its cases.
-MANY_ROWS = [("beams", 60, 1500), ("beams", 60, 5000)]
+MANY_ROWS = [
+    (name, n_runs, n) for name, n_runs in (("beams", 60), ("four_inputs", 40)) for n in (1500, 5000)
+]
 PYMC_ROWS = [
     ("river", 25, "marginal"),
     ("river", 25, "joint"),
