@@ -101,6 +101,9 @@ class Slurm:
         """The ids of all jobs, including those that ended in the last five minutes."""
         return self.alive("all")
 
+    def logs(self):
+        return "\n".join((self.folder / f"{name}.log").read_text() for name in PROGRAMS[1:3])
+
     def set_node(self, state):
         node = self.ask("sinfo", "--noheader", "--partition=normal", "--format=%N")
         self.ask("scontrol", "update", f"NodeName={node}", f"State={state}", "Reason=trial")
