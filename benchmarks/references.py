@@ -40,6 +40,18 @@ def reference_file(name, seed):
     return str(path)
 
 
+class _Force:
+    """The slopes of another target's likelihood."""
+
+    relative_work = 1.0
+
+    def __init__(self, target):
+        self.target = target
+
+    def __call__(self, given, points):
+        return self.target.error.slopes(self.target, points)
+
+
 class _Guided(Run):
     """Finite differences of a solver cost minutes, so polynomials steer the trajectories. The
     solver itself accepts or rejects every move, which keeps the chain exact."""
@@ -51,7 +63,7 @@ class _Guided(Run):
             window.sweep(64)
         for chain in self.chains:
             sites, trajectory = SingleCases.fit(window), Hamiltonian.fit(window)
-            trajectory.force = lambda _, points: self.target.error.slopes(self.target, points)
+            trajectory.force = _Force(self.target)
             chain.target, chain.moves, sites.share = self.exact, [sites, trajectory], 0.3
             chain.advance(50)
 
