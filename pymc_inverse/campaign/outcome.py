@@ -44,7 +44,7 @@ def conclude(
         if (good := n_points(own)) < (needed := planner.min_runs):
             what = f"The emulator needs {needed} good runs and has {good}."
             raise too_few_runs(problem, e, own, what)
-    emulator, rng = planner.emulator(records), planner.rng("final")
+    emulator, rng = planner.emulator(records, is_final=True), planner.rng("final")
     study = Study(problem, emulator, emulator_error)
     if planner.model is None:
         idata, convergence, study = _sampled(study, settings, rng, progress)

@@ -20,6 +20,7 @@ from ..problem.runs import label_of, points_table, read_points
 from ..trace.draws import Draws
 from .criteria.context import Context, Criterion, Scorer
 from .criteria.ecd import ECD
+from .criteria.expected_shift import ExpectedShift
 from .criteria.imse import IMSE, MMSE
 from .criteria.posterior_imse import PosteriorIMSE
 from .criteria.wimse import WIMSE
@@ -27,13 +28,14 @@ from .failures import success_chance
 from .optimisers import OPTIMISERS, refine
 
 CRITERIA: dict[str, type[Criterion]] = {
+    "expected_shift": ExpectedShift,
     "posterior_imse": PosteriorIMSE,
     "ecd": ECD,
     "wimse": WIMSE,
     "imse": IMSE,
     "mmse": MMSE,
 }
-DEFAULT_CRITERION = "posterior_imse"
+DEFAULT_CRITERION = "expected_shift"
 
 # No run is proposed closer than this, in the unit cube, to another; less if the posterior is small.
 MIN_GAP = 2e-3
@@ -63,7 +65,7 @@ def propose(
     idata : trace
         Sampled for `problem` with `emulator`, and holding X.
     criterion : str or criterion
-        "posterior_imse", "ecd", "wimse", "imse" or "mmse", or an object from
+        "expected_shift", "posterior_imse", "ecd", "wimse", "imse" or "mmse", or an object from
         `pymc_inverse.criteria`.
     n_points : int
         Each point is chosen as if the earlier ones had been run.

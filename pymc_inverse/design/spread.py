@@ -21,7 +21,7 @@ def spread_design(
     rng: np.random.Generator,
     rough: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Points for the experiment `e`. `rough` are points drawn from a coarse model's posterior."""
+    """Points for the experiment `e`. `rough` are draws of the free inputs, on the working scale."""
     part = problem.parts[e]
     varying = part.upper > part.lower
     unit = np.zeros((size, varying.size))
@@ -32,9 +32,8 @@ def spread_design(
     if isinstance(problem.prior, NIWPrior):
         laws.append((PRIOR, problem.varying, problem.prior.marginal("X")))
     if rough is not None:
-        working = part.space.to_working(rough)[:, problem.free]
-        sd = np.hypot(WIDER * working.std(axis=0), 0.03 * (high - low)[problem.free])
-        laws.append((ROUGH, problem.free, stats.norm(working.mean(axis=0), sd)))
+        sd = np.hypot(WIDER * rough.std(axis=0), 0.03 * (high - low)[problem.free])
+        laws.append((ROUGH, problem.free, stats.norm(rough.mean(axis=0), sd)))
     levels = BOX * np.tile(_GRID[:, None], varying.size)
     for weight, columns, law in laws:
         # What a law puts outside the box is lost, so one that disagrees with it counts for less.

@@ -32,7 +32,8 @@ def refit_shifts(
         for fold in range(min(FOLDS, len(x))):
             keep = np.arange(len(x)) % FOLDS != fold
             with suppress(ValueError):  # the other runs cannot determine the trend
-                refit = fitted(problem, template, x[keep], y[keep], emulator.low_fidelity_)
+                guides = emulator.low_fidelity_, emulator._lessons
+                refit = fitted(problem, template, x[keep], y[keep], *guides)
                 change = refit.moments(points)[0] - mean
                 shifts.append(np.einsum("ptb,bp->t", effect, change))
     return np.sqrt(np.square(shifts or np.zeros((1, effect.shape[1]))).mean(axis=0))

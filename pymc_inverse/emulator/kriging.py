@@ -1,7 +1,7 @@
 """Universal kriging as a scikit-learn regressor."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
@@ -22,8 +22,9 @@ from .fitting.amplitudes import NEEDED_GAIN, Amplitude, best_amplitude, exponent
 from .fitting.assembly import assemble, with_gains, with_kernels
 from .fitting.bends import bent_output, unbent_output
 from .fitting.coarse import as_terms, units_of, values_of
-from .fitting.evidence import Evidence
-from .fitting.learning import estimate, kinds_of
+from .fitting.evidence import Evidence, Lesson
+from .fitting.family import Member
+from .fitting.learning import estimate, kinds_of, standardised, taught_kind
 from .fitting.system import (
     TRENDS,
     Hyperparameters,
@@ -97,6 +98,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The variance of the process and of the solver's noise, in squared output units. Those of a
         transformed output hold where its `gain` is 1.
     """
+
+    # What other experiments' runs say of each kernel. Only `matching.fitted` sets it.
+    _lessons: Mapping[int, Lesson] = {}
 
     def __init__(
         self,
@@ -428,21 +432,12 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"output_weight has {self.output_weight_.size} values; pass {width}, as a run has."
             )
-        trend = self._trend(z)
-        root = np.sqrt(self.output_weight_) if size < width else np.ones(width)
-        # A coarse model's terms are of its own transform, so they suit the same one best.
-        coarse = {} if self.low_fidelity_ is None else self.low_fidelity_.amplitudes_
         self._hyper: list[Hyperparameters] = []
         self.amplitudes_: dict[int, Amplitude] = {}
         # On small matrices, BLAS threads cost more than they gain.
         with one_blas_thread() if len(runs) < 500 else nullcontext():
-            for j in range(size):
-                curves, learn = runs[:, j::size], partial(self._learn, z, j, size)
-                if size == width or self.transforms not in (True,):
-                    self._hyper.append(learn(curves * root[j::size]))
-                    continue
-                needed = 1.0 if j in coarse else NEEDED_GAIN
-                amplitude, hyper = best_amplitude(z, trend, curves, root[j::size], learn, needed)
+            for j, member in enumerate(self._members(size)):
+                amplitude, hyper = self._learn_output(member, j, size)
                 self._hyper.append(hyper)
                 if amplitude is not None:
                     self.amplitudes_[j] = amplitude
@@ -455,19 +450,34 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.nugget_ = np.array([hyper.nugget for hyper in each]) * self.variance_
         self.variance_ = self.variance_ * [hyper.doubt for hyper in each]
 
+    def _members(self, size: int) -> list[Member]:
+        """The runs, as each of `size` kernels sees them."""
+        z, runs = self._coordinates(self.X_train_), self.y_train_
+        root = np.sqrt(self.output_weight_) if size < runs.shape[1] else np.ones(size)
+        trend = self._trend(z)
+        return [Member(z, trend, runs[:, j::size], root[j::size]) for j in range(size)]
+
+    def _learn_output(
+        self, member: Member, j: int, size: int
+    ) -> tuple[Amplitude | None, Hyperparameters]:
+        learn = partial(self._learn, member.z, j, size)
+        if size == self.y_train_.shape[1] or self.transforms not in (True,):
+            return None, learn(member.columns(logarithmic=False))
+        lesson = self._lessons.get(j)
+        if lesson and lesson.logarithmic and np.ptp(member.curves, axis=0).any():
+            return member.amplitude(logarithmic=True), learn(member.columns(logarithmic=True))
+        # A coarse model's terms are of its own transform, so they suit the same one best.
+        coarse = {} if self.low_fidelity_ is None else self.low_fidelity_.amplitudes_
+        return best_amplitude(*member, learn, 1.0 if j in coarse else NEEDED_GAIN)
+
     def _learn(self, z: np.ndarray, j: int, size: int, columns: np.ndarray) -> Hyperparameters:
         """The kernel j of `size`, for these weighted columns."""
-        centre = columns.mean(axis=0)
-        y = columns - centre
-        least = 1e-14 * np.linalg.norm(centre) + 1e-100
-        spread = max(np.linalg.norm(y) / np.sqrt(len(y)), least)
-        # Only the runs' inner products matter, so a long curve costs no more.
-        y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
+        y, spread = standardised(columns)
         n_coarse = 0 if self._coarse is None else self._coarse.variance.size
         stated = self.length_scale
         evidence = Evidence(
             z,
-            y / spread,
+            y,
             self._trend(z),
             self.kernel,
             restricted=self._is_restricted,
@@ -477,14 +487,16 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             groups=tuple("own" if k * size // n_coarse == j else "other" for k in range(n_coarse)),
         )
         is_alone = size == self.y_train_.shape[1]
-        may_bend = self.transforms in (True,) and is_alone and len(self.run_shape_) < 2
-        zero = -centre[0] / spread if may_bend else None
+        may_bend = self.transforms in (True,) and is_alone
+        zero = -columns[:, 0].mean() / spread if may_bend else None
         units = units_of(self.low_fidelity_) if is_alone and n_coarse == size else None
         same = None if units is None else units * np.eye(size)[j] / spread
         # A point with two different results is proof of roughness.
         nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(y)) or self.nugget
-        hyper = estimate(kinds_of(evidence, zero, same), self._trend, nugget, self.n_starts)
-        return hyper.in_units(spread)
+        kinds = kinds_of(evidence, zero, same)
+        if j in self._lessons:
+            kinds.append(taught_kind(evidence, zero, self._lessons[j]))
+        return estimate(kinds, self._trend, nugget, self.n_starts).in_units(spread)
 
     @property
     def _is_restricted(self) -> bool:

@@ -1,6 +1,7 @@
 """Fit an emulator for a problem, or make a user's own suit it."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..problem import InverseProblem
 from ..problem.runs import filled
 from ..problem.scales import Scale
 from ..problem.segments import grid_position, neighbours
+from .fitting.evidence import Lesson
+from .fitting.family import lesson_of
 from .kriging import Kriging
 from .labels import places
 
@@ -83,7 +86,9 @@ def matched(problem: InverseProblem, emulator: Kriging, like: Kriging | None = N
         outputs = coarse.y_train_.reshape(-1, *coarse.run_shape_)
         coarse = again.fit(coarse.X_train_, outputs, coarse.output_weight_)
     runs = runs.reshape(len(runs), -1, p)[..., order]
-    refitted = fitted(problem, template, emulator.X_train_, runs, coarse)
+    is_same_kernel = template.scales == emulator.scales and order == sorted(order)
+    lessons = emulator._lessons if is_same_kernel else {}
+    refitted = fitted(problem, template, emulator.X_train_, runs, coarse, lessons)
     if emulator.reached_ is not None:
         refitted.reached_ = emulator.reached_
     return refitted
@@ -112,15 +117,33 @@ def fitted(
     points: Any,
     runs: np.ndarray,
     low_fidelity: Kriging | None = None,
+    lessons: Mapping[int, Lesson] | None = None,
 ) -> Kriging:
     """The curves among `runs` may be NaN where the data do not need them."""
     emulator = clone(template).set_params(pooled=_pooling(problem, template))
+    emulator._lessons = lessons or {}
     runs = runs.reshape(len(runs), -1)
     whole = filled(runs, problem).reshape(len(runs), *problem.run_shape)
     emulator.fit(points, whole, weights_of(problem), low_fidelity)
     if np.isnan(runs).any():
         emulator.reached_ = ~np.isnan(runs).any(axis=0)
     return emulator
+
+
+def lessons_of(
+    template: Kriging, experiments: Sequence[tuple[InverseProblem, np.ndarray, np.ndarray]]
+) -> dict[int, Lesson]:
+    """What the experiments' points and runs say of each kernel, if the template learns it."""
+    is_learned = template.transforms and template.length_scale is None and template.method == "reml"
+    if not is_learned or len(experiments) < 2:
+        return {}
+    nothing_to_learn = {"transforms": False, "kernel": "matern52", "length_scale": 0.1}
+    plain = clone(template).set_params(**nothing_to_learn, nugget=False, failure_codes=())
+    fits = [fitted(part, for_problem(part, plain), *runs) for part, *runs in experiments]
+    members = [fit._members(fit.kernels_.variance.size) for fit in fits]
+    options = template.kernel, template.nugget, template.transforms in (True,)
+    lessons = (lesson_of(family, *options) for family in zip(*members, strict=True))
+    return {j: lesson for j, lesson in enumerate(lessons) if lesson is not None}
 
 
 def for_problem(problem: InverseProblem, template: Kriging) -> Kriging:

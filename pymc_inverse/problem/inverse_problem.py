@@ -364,6 +364,28 @@ class InverseProblem(Immutable):
 
     def _part(self, experiment: int) -> "InverseProblem":
         rows = self.experiment_index == experiment
+        return self._of_rows(rows).changed(
+            experiment_labels=None,
+            grid=self.grid and list(self.grid.values())[experiment],
+            lower=self._side_for(rows, self.lower, np.min),
+            upper=self._side_for(rows, self.upper, np.max),
+        )
+
+    def _of_experiments(self, experiments: list[int]) -> "InverseProblem":
+        """Those at these increasing positions alone, with the `parts` that they have here."""
+        assert self.experiment_labels is not None
+        rows = np.isin(self.experiment_index, experiments)
+        labels = self.experiment_labels[experiments]
+        some = self._of_rows(rows).changed(
+            experiment_labels=labels,
+            _experiment_index=np.searchsorted(experiments, self.experiment_index[rows]),
+            grid=self.grid and {label: self.grid[label] for label in labels.tolist()},
+        )
+        vars(some)["parts"] = tuple(self.parts[e] for e in experiments)
+        return some
+
+    def _of_rows(self, rows: np.ndarray) -> "InverseProblem":
+        """Without covariates, whose effects a few cases could not determine."""
         by_row = {name: getattr(self, name) for name in BY_ROW}
         kept = {name: values[rows] for name, values in by_row.items() if values is not None}
         cases, case_index = np.unique(self.case_index[rows], return_inverse=True)
@@ -372,12 +394,8 @@ class InverseProblem(Immutable):
             **kept,
             case_index=case_index,
             case_labels=self.case_labels[cases],
-            experiment_labels=None,
             covariates=None,
             noise_law=law and replace(law, limits=law.limits[:, rows]),
-            grid=self.grid and list(self.grid.values())[experiment],
-            lower=self._side_for(rows, self.lower, np.min),
-            upper=self._side_for(rows, self.upper, np.max),
         )
 
     def _side_for(self, rows: np.ndarray, side: np.ndarray, extreme: Callable) -> np.ndarray:

@@ -171,7 +171,7 @@ def with_shared(x: np.ndarray, shared: np.ndarray) -> np.ndarray:
     return np.concatenate([x, np.broadcast_to(shared[:, None], (*x.shape[:2], shared.shape[1]))], 2)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Draws:
     """A trace's draws, chains stacked, and what is derived from them alone."""
 
@@ -262,6 +262,11 @@ class Draws:
     def some_inputs(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """From 1 to `size` draws of `inputs`."""
         return self.inputs[rng.choice(len(self.X), np.clip(size, 1, len(self.X)), replace=False)]
+
+    def inputs_in(self, part: int) -> np.ndarray:
+        """All the draws of `inputs` for the cases of one experiment, (draws × cases, q)."""
+        cases = np.unique(self.problem.case_index[self.problem.experiment_index == part])
+        return np.concatenate(self.inputs[:, cases])
 
     def site_points(self, X: np.ndarray, which: Any = slice(None)) -> np.ndarray:
         """Pair the cases' inputs (..., cases, q) with `which` sites: (..., sites, columns)."""

@@ -34,10 +34,10 @@ class Influence:
     effect: np.ndarray  # (p, quantities, B): in posterior sds, per unit of error
 
     @classmethod
-    def of(cls, draws: Draws, rng: np.random.Generator) -> "Influence":
+    def of(cls, draws: Draws, rng: np.random.Generator, n_nodes: int = N_NODES) -> "Influence":
         problem, sites = draws.problem, draws.sites
         case, (n, p) = problem.case_index[sites.rows], sites.observed.shape
-        inputs = draws.some_inputs(max(N_NODES // n, 2), rng)
+        inputs = draws.some_inputs(max(n_nodes // n, 2), rng)
         (size, n_cases, _), q = inputs.shape, problem.varying.size
         points = draws.site_points(inputs).reshape(size * n, -1)
         mean, variance, d_mean, _ = sites.response.linearise(points)

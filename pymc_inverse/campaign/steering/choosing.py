@@ -27,10 +27,15 @@ def choose(
 
     def design(e: int) -> list[list[float]]:
         told = n_good(by_part(planner.judged(store.records), problem)[e])
-        return planner.initial(e, (n_initial or planner.default_initial(e, budget)) - told)
+        wanted = n_initial or planner.default_initial(e, budget)
+        return planner.initial(e, wanted - told, store.records)
 
     records = store.records
-    chosen = planner.choose(records, initial_designs(store, problem, design), size, **options)
+    for wave in planner.waves:
+        initial = initial_designs(store, problem, design, wave)
+        if not all(initial) and planner.is_designing(records, initial):
+            break
+    chosen = planner.choose(records, initial, size, **options)
     for k, record in enumerate(chosen if roundings else []):
         e = part_of(record, problem) or 0
         placed = roundings[e].place(record, by_part(records + chosen[:k], problem)[e])

@@ -21,7 +21,7 @@ from ..storing.record import Record, by_part, n_points
 from ..storing.store import Store
 from .choosing import choose
 from .own_model import OwnModel
-from .planning import N_ROUGH, Planner
+from .planning import Planner
 from .rounds import Coarse, Round, fingerprint
 
 FOLDER = "low_fidelity"
@@ -36,6 +36,10 @@ class _CoarsePlanner(Planner):
     A criterion would crowd them where the coarse model, which is biased, puts the inputs.
     """
 
+    @property
+    def waves(self) -> list[list[int]]:
+        return [list(range(len(self.problem.parts)))]
+
     def default_initial(self, e: int, budget: int | None) -> int:
         return max((budget or 0) // len(self.problem.parts) // 2, self.min_runs)
 
@@ -48,8 +52,7 @@ class _CoarsePlanner(Planner):
 
         def design() -> np.ndarray:
             rng = self.rng("choose", round.size, e)
-            rough = round.draws.natural_points(N_ROUGH, rng, e)
-            return spread_design(self.problem, e, size, rng, rough)
+            return spread_design(self.problem, e, size, rng, round.draws.inputs_in(e))
 
         points = self._unused(parts[e], e, self.kept(("spread", e), round.facts, design), 1)
         points = points if len(points) else self._space_filling(records, e, 1)

@@ -20,14 +20,13 @@ from ...design.proposal import MIN_GAP, Search
 from ...design.spread import WIDER, spread_design
 from ...problem.runs import label_of
 from ..storing.record import Record, by_part, n_points, points_of, rounds_of
-from .rounds import Fitter, Round
+from .rounds import Fitter, Round, fingerprint
+from .scouting import explains_data, scouted, waves_of
 
 # The posterior is sampled again once this share of the experiments could have had another run.
 ROUND_SHARE = 1 / 3
 # What an experiment's gain is multiplied by for each of its runs that the posterior has not seen.
 STALE = 0.1
-# The draws of a coarse model's posterior that place a design.
-N_ROUGH = 1000
 
 Design = list[list[float]]
 
@@ -53,15 +52,34 @@ class Planner(Fitter):
         size = each * int((parts[e].upper > parts[e].lower).sum()) + 1
         return max(size if share is None else min(size, share // 2), self.min_runs)
 
-    def initial(self, e: int, size: int) -> Design:
+    @property
+    def waves(self) -> list[list[int]]:
+        """The experiments, in the groups in which they get their first runs."""
+        size = len(self.problem.parts)
+        is_staged = self.criterion is not None and self.coarse is None
+        return waves_of(size) if is_staged else [list(range(size))]
+
+    def initial(self, e: int, size: int, records: list[Record]) -> Design:
         if size <= 0:
             return []
         rng = self.rng("initial", e)
         if self.criterion is None:
             return maximin_lhd(self.problem.parts[e], size, random_seed=rng).tolist()
-        coarse = self.coarse
-        rough = None if coarse is None else coarse.round().draws.natural_points(N_ROUGH, rng, e)
-        return spread_design(self.problem, e, size, rng, rough).tolist()
+        return spread_design(self.problem, e, size, rng, self._rough(e, records)).tolist()
+
+    def _rough(self, e: int, records: list[Record]) -> np.ndarray | None:
+        """Draws of its inputs, if a coarse model or the other experiments can tell."""
+        if self.coarse is not None:
+            draws = self.coarse.round().draws
+            return draws.inputs_in(e) if explains_data(draws) else None
+        if len(self.waves) == 1:
+            return None
+        records = self.judged(records)
+        return self.kept("scouted", fingerprint(records), partial(scouted, self, records))
+
+    def is_designing(self, records: list[Record], initial: list[Design]) -> bool:
+        """Whether these first designs still have a point to run."""
+        return bool(self._initial(records, initial, 1))
 
     def choose(
         self,

@@ -13,9 +13,10 @@ from ..._threads import one_blas_thread
 from ...diagnostics.accuracy import estimate_accuracy
 from ...emulator.failures.codes import stated_codes
 from ...emulator.failures.screening import FOUND, SET_ASIDE, STATED, describe, find_codes, in_short
+from ...emulator.fitting.evidence import Lesson
 from ...emulator.fitting.system import JITTER, terms_of
 from ...emulator.kriging import Kriging
-from ...emulator.matching import fitted, for_problem
+from ...emulator.matching import fitted, for_problem, lessons_of
 from ...likelihood.study import Study, as_given
 from ...problem import InverseProblem
 from ...sampling.modes.search import Hint, Peaks, search
@@ -38,6 +39,8 @@ MANY, STEP_BUDGET = 6, 5000
 # Once the emulator's error moves the posterior less than the short chains' own error does, in its
 # sds, their draws serve further rounds, until the runs have grown by this factor.
 SETTLED, MOST_GROWTH = 0.2, 1.5
+# New lessons refit every experiment, so they wait until the runs have grown by this factor.
+RELEARN = 1.3
 STREAMS = ("initial", "steer", "choose", "final", "search", "rival")
 
 
@@ -133,20 +136,38 @@ class Fitter:
             for k in np.flatnonzero(codes.any(axis=1))
         }
 
-    def emulator(self, records: list[Record]) -> Any:
+    def emulator(self, records: list[Record], is_final: bool = False) -> Any:
         """That of `judged` records, or with experiments a dict of them."""
+        teachers = self._teachers(records, is_final)
+        taught_by = fingerprint(teachers)
+        lessons = self.kept("lessons", taught_by, partial(self._lessons, teachers))
         emulators = []
         for e, own in enumerate(by_part(records, self.problem)):
             good = [record for record in own if record.status == "done"]
-            emulators.append(self.kept(("fit", e), fingerprint(good), partial(self._fit, e, good)))
+            fit = partial(self._fit, e, good, lessons)
+            emulators.append(self.kept(("fit", e), (fingerprint(good), taught_by), fit))
         return as_given(self.problem, emulators)
 
-    def _fit(self, e: int, good: list[Record]) -> Kriging:
+    def _teachers(self, records: list[Record], is_final: bool) -> list[Record]:
+        """The runs from which the experiments teach each other. A coarse model teaches better."""
+        good = [record for record in records if record.status == "done"]
+        if len(self.problem.parts) < 2 or self.coarse is not None or not good:
+            return []
+        steps = int(np.log(len(good)) / np.log(RELEARN))
+        earlier = good[: int(RELEARN**steps)]
+        return earlier if self.can_fit(earlier) and not is_final else good
+
+    def _lessons(self, records: list[Record]) -> dict[int, Lesson]:
+        pairs = zip(self.problem.parts, by_part(records, self.problem), strict=True)
+        experiments = [(part, *_table(own, part)) for part, own in pairs if own]
+        with one_blas_thread():
+            return lessons_of(self.template, experiments)
+
+    def _fit(self, e: int, good: list[Record], lessons: dict[int, Lesson]) -> Kriging:
         part = self.problem.parts[e]
         template = for_problem(part, self.template).set_params(failure_codes=())
-        outputs = np.array([record.values for record in good])
         coarse = None if self.coarse is None else self.coarse.emulators[e]
-        return fitted(part, template, points_of(good, "done", part), outputs, coarse)
+        return fitted(part, template, *_table(good, part), coarse, lessons)
 
     def steer(self, records: list[Record]) -> Round:
         """Fit the emulators to `judged` records, and judge them at draws of the posterior."""
@@ -154,7 +175,7 @@ class Fitter:
 
     def _steer(self, records: list[Record]) -> Round:
         sampled = self._sampled_records(records)
-        idata = self.kept("chains", fingerprint(sampled), partial(self._sample, sampled))
+        idata = self.kept("chains", fingerprint(sampled), partial(self.sample, sampled))
         draws = Draws(Study(self.problem, self.emulator(records)), idata)
         length = posterior_of(idata).sizes["draw"]
         ends = (values[length - 1 :: length].tolist() for values in (draws.m, draws.C))
@@ -200,7 +221,7 @@ class Fitter:
         unchanged = n_good(records[:size]) == good and self.can_fit(records[:size])
         return records[:size] if unchanged and n_good(records) <= MOST_GROWTH * good else records
 
-    def _sample(self, records: list[Record]) -> Trace:
+    def sample(self, records: list[Record]) -> Trace:
         """Briefly, about the highest peak; or from where a user's model was in the last round."""
         study, last = Study(self.problem, self.emulator(records)), self._last_round(records)
         rng = self.rng("steer", len(records))
@@ -226,6 +247,11 @@ class Fitter:
 
 def mean_q2(study: Study) -> float:
     return float(np.mean([emulator.q2() for emulator in study.emulators]))
+
+
+def _table(good: list[Record], part: InverseProblem) -> tuple[np.ndarray, np.ndarray]:
+    """Their points and outputs."""
+    return points_of(good, "done", part), np.array([record.values for record in good])
 
 
 def _is_set_aside(record: Record) -> bool:

@@ -1,6 +1,6 @@
 """What a campaign's runs are of: the names, and each experiment's grid and first design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,20 +22,23 @@ def open_manifest(store: Store, problem: Subject, seed: int) -> None:
 
 
 def initial_designs(
-    store: Store, problem: Subject, make: Callable[[int], list[list[float]]]
+    store: Store,
+    problem: Subject,
+    make: Callable[[int], list[list[float]]],
+    due: Sequence[int] = (),
 ) -> list[list[list[float]]]:
-    """Each experiment's. `make` gives one from its position, the first time it is needed."""
+    """Each experiment's, or none yet. `make` gives those that are first `due`, by position."""
     if problem.experiment_labels is None:
         if store.manifest["initial"] is None:
             store.save_manifest(initial=make(0))
         return [store.manifest["initial"]]
     stored = {entry["label"]: dict(entry) for entry in store.manifest["experiments"]}
     entries = [stored[label] for label in problem.experiment_labels.tolist()]
-    if missing := [e for e, entry in enumerate(entries) if entry["initial"] is None]:
+    if missing := [e for e in due if entries[e]["initial"] is None]:
         for e in missing:
             entries[e]["initial"] = make(e)
         store.save_manifest(experiments=list(stored.values()))
-    return [entry["initial"] for entry in entries]
+    return [entry["initial"] or [] for entry in entries]
 
 
 def _wanted(store: Store, problem: Subject, seed: int) -> dict[str, Any]:

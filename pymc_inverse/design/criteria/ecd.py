@@ -14,9 +14,9 @@ from ..._compiled.numerics import exp_negative, padded
 from ...emulator.predictor.moments import moments
 from ...problem.prior import NIWPrior
 from ...trace.draws import evenly, own_parameters
-from ...trace.influence import Influence
 from .context import Context, Criterion, Nodes, Scorer
 from .divergence import neighbour_divergence, niw_divergence
+from .expected_shift import shift_scorer
 
 N_NODES = 3000
 MIN_PARTICLES = 32
@@ -55,7 +55,9 @@ class ECD(Criterion):
             or not isinstance(prior, NIWPrior)
             or own_parameters(context.draws.idata)
         ):
-            return _first_order(context)
+            # Between normal laws, the divergence is half the squared shift.
+            squared = shift_scorer(context, caution=0.0)
+            return lambda candidates: squared(candidates) / 2
         (observed, noise), case, load = context.data, context.case, context.load
         (n, p), unit = observed.shape, np.ptp(problem.input_box, axis=0)
         n_sites = context.draws.sites.rows.size
@@ -143,19 +145,6 @@ class ECD(Criterion):
             return abs(neighbour_divergence(sample(mu, scale, 1), reference) - bias)
 
         return np.vectorize(estimate, signature="(q),(q,q)->()")
-
-
-def _first_order(context: Context) -> Scorer:
-    """Half the expected squared shift of the estimates, in their sds: the divergence if normal."""
-    influence = Influence.of(context.draws, context.rng)
-    points, effect = influence.on_errors(context.draws, context.part, N_NODES, context.rng)
-    nodes = Nodes(context, points)
-
-    def score(candidates: np.ndarray) -> np.ndarray:
-        pairs = zip(effect, nodes.shifts(candidates), strict=True)
-        return np.sum([((own @ shift) ** 2).sum(axis=(0, 1)) for own, shift in pairs], axis=0) / 2
-
-    return score
 
 
 def _sorted(X: np.ndarray, unit: np.ndarray) -> np.ndarray:

@@ -33,8 +33,10 @@ class Amplitude:
     floor: float
 
     @classmethod
-    def about(cls, origin: np.ndarray, curves: np.ndarray, root: np.ndarray) -> "Amplitude":
-        """For runs (N, G) whose values have the weights root², and are not all at the origin."""
+    def about(cls, level: float, curves: np.ndarray, root: np.ndarray) -> "Amplitude":
+        """For runs (N, G) whose values have the weights root², and are not all the same."""
+        # A value that no run changes is predicted exactly.
+        origin = np.where(np.ptp(curves, axis=0) > 0, level, curves[0])
         metric = root / np.abs(root * (curves - origin)).max()
         sizes = cls(origin, metric, FLOOR)(curves)
         unit = max(np.exp(np.log(sizes).mean()), LEAST_UNIT)
@@ -53,6 +55,10 @@ class Amplitude:
     def columns(self, logarithm: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         """Side by side, in units in which an error of any column is a relative one of the curve."""
         return np.column_stack([logarithm, self.metric * shapes])
+
+    def split(self, curves: np.ndarray) -> np.ndarray:
+        """The `columns` of these curves."""
+        return self.columns(self.logarithm(curves), self.shapes(curves))
 
     def added_squares(
         self, curves: np.ndarray, of_shapes: np.ndarray, of_logarithm: np.ndarray
@@ -82,30 +88,37 @@ def best_amplitude(
 ) -> tuple[Amplitude | None, Hyperparameters]:
     """The amplitude with which each run is best predicted from the others, if any is needed.
 
-    `learn` fits a kernel to weighted columns. Errors are compared in the curves' own units, by
-    their geometric mean, so that the largest runs do not decide alone.
+    `learn` fits a kernel to weighted columns.
     """
-
-    def errors(columns: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
-        weights, whiten = solve(z, columns - columns.mean(axis=0), trend, hyper)
-        return weights[: len(columns)] / left_out_precision(whiten, len(columns))[:, None]
-
-    def typical(errors: np.ndarray) -> float:
-        return np.exp(np.log(np.linalg.norm(errors / np.abs(curves).max(), axis=1) + 1e-300).mean())
-
     best: tuple[Amplitude | None, Hyperparameters] = None, learn(root * curves)
     if not (candidates := list(_candidates(curves, root))):
         return best
-    to_beat = needed_gain * typical(errors(root * curves, best[1]))
+    to_beat = needed_gain * left_out_error(z, trend, curves, root, *best)
     for amplitude in candidates:
-        columns = amplitude.columns(amplitude.logarithm(curves), amplitude.shapes(curves))
-        hyper = learn(columns)
-        left_out = columns - errors(columns, hyper)
-        predicted = exponential(left_out[:, :1]) * left_out[:, 1:] / amplitude.metric
-        error = typical(root * (amplitude.origin + predicted - curves))
-        if error < to_beat:
+        hyper = learn(amplitude.split(curves))
+        if (error := left_out_error(z, trend, curves, root, amplitude, hyper)) < to_beat:
             best, to_beat = (amplitude, hyper), error
     return best
+
+
+def left_out_error(
+    z: np.ndarray,
+    trend: np.ndarray,
+    curves: np.ndarray,
+    root: np.ndarray,
+    amplitude: Amplitude | None,
+    hyper: Hyperparameters,
+) -> float:
+    """In the curves' own units. It is a geometric mean, so the largest runs do not decide alone."""
+    columns = root * curves if amplitude is None else amplitude.split(curves)
+    weights, whiten = solve(z, columns - columns.mean(axis=0), trend, hyper)
+    errors = weights[: len(columns)] / left_out_precision(whiten, len(columns))[:, None]
+    if amplitude is not None:
+        left_out = columns - errors
+        predicted = exponential(left_out[:, :1]) * left_out[:, 1:] / amplitude.metric
+        errors = root * (amplitude.origin + predicted - curves)
+    sizes = np.linalg.norm(errors / np.abs(curves).max(), axis=1)
+    return float(np.exp(np.log(sizes + 1e-300).mean()))
 
 
 def _candidates(curves: np.ndarray, root: np.ndarray) -> Iterator[Amplitude]:
@@ -117,8 +130,7 @@ def _candidates(curves: np.ndarray, root: np.ndarray) -> Iterator[Amplitude]:
     if spread.min() < LEVEL * spread.max() and np.abs(calmest).min() > spread.min():
         levels.append(float(np.median(calmest)))
     for level in levels:
-        # A value that no run changes is predicted exactly.
-        amplitude = Amplitude.about(np.where(spread > 0, level, curves[0]), curves, root)
+        amplitude = Amplitude.about(level, curves, root)
         sizes = amplitude(curves)
         if sizes.max() > LEAST_RANGE * sizes.min():
             yield amplitude

@@ -52,6 +52,19 @@ START_OFFSETS = np.array([2.5, 5 / 3])
 DIFFERENCE = 3e-3
 
 
+class Lesson(NamedTuple):
+    """A kernel that the runs of related simulators share; see `family`."""
+
+    kernel: str
+    geometry: np.ndarray  # the `Values` before the output's bend
+    share: float  # of each prior's sd that is left
+    log_prior: float  # of sharing it
+    logarithmic: bool  # whether it is of the logarithm of an output, or of a curve's amplitude
+
+    def has_nugget(self, width: int) -> bool:
+        return bool(np.isfinite(self.geometry[width]))
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The log-posterior of one kind of model, as a function of its hyperparameters.
@@ -75,6 +88,7 @@ class Evidence:
     groups: tuple[str, ...] = ()
     expected: tuple[float, ...] = ()
     log_prior: float = 0.0  # of this kind of model
+    lesson: Lesson | None = None  # it centres and narrows the priors
 
     @property
     def weight(self) -> float:
@@ -104,7 +118,12 @@ class Evidence:
         priors += [Prior(1.0) if h == k else mixing for h in range(width) for k in range(width)]
         priors.append(OUTPUT_BEND if self.output_bend is None else zero)
         priors += [SHRINKAGE[group] for group in self.groups]
-        return np.array(list(zip(*priors, strict=True)))
+        fields = np.array(list(zip(*priors, strict=True)))
+        if self.lesson is not None:
+            taught = np.flatnonzero(np.isfinite(self.lesson.geometry))
+            fields[0, taught] = self.lesson.geometry[taught]
+            fields[1, taught] *= self.lesson.share
+        return fields
 
     @cached_property
     def _leader_of(self) -> np.ndarray:
@@ -162,10 +181,15 @@ class Evidence:
 
     def __call__(self, scores: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Minus the log-posterior, its gradient, and the profiled variance."""
-        value, d_vector, variance = minus_log_likelihood(self._model, self._vector(scores))
+        value, d_vector, variance = self.misfit(self._vector(scores))
         gradient = np.bincount(self._leader_of, self._priors[1] * d_vector)[self._leaders]
         pull = self._has_prior * scores
-        return self.weight * value + pull @ pull / 2, self.weight * gradient + pull, variance
+        return value + pull @ pull / 2, gradient + pull, variance
+
+    def misfit(self, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """The same for the weighted likelihood alone, as a function of the `Values`."""
+        value, gradient, variance = minus_log_likelihood(self._model, vector)
+        return self.weight * value, self.weight * gradient, variance
 
     def maximise(self, n_starts: int = 1, start: np.ndarray | None = None) -> "Fit":
         """The best of searches from fixed, spread-out starts."""
@@ -207,6 +231,10 @@ class Fit:
     @cached_property
     def hyper(self) -> Hyperparameters:
         return replace(self.evidence.unpack(self.scores), variance=self.evidence(self.scores)[2])
+
+    @property
+    def geometry(self) -> np.ndarray:
+        return self.evidence._vector(self.scores)[: (len(self.evidence.z) + 1) ** 2]
 
     @cached_property
     def spread(self) -> np.ndarray:

@@ -10,14 +10,15 @@ from scipy.spatial import KDTree
 
 from ..predictor.kernels import KERNELS
 from .bends import unbent_output
-from .evidence import Evidence, Fit
+from .evidence import Evidence, Fit, Lesson
 from .system import JITTER, Hyperparameters, correlations, left_out_precision, solve
 
 SMOOTHNESS = ("squared_exponential", "matern52", "matern32")
 # The ratios of an output's extremes for which its logarithm is tried.
 DECADES = 5.0, 1e10
-# The log-posterior by which a nugget that was not asked for must win.
-NUGGET_MARGIN = 5.0
+# The log-posterior by which a nugget that was not asked for must win. On the benchmarks' tuning
+# problems, this finds it in 85% of a noisy solver's outputs, and in under 1% of the others.
+NUGGET_MARGIN = 2.0
 # And that by which free coefficients of a coarse model must: any smooth function explains a little.
 COARSE_MARGIN = 3.0
 # Among rough runs, one this many sds from the others' prediction gets a nugget of its own.
@@ -38,6 +39,17 @@ STEP = 0.05
 Trend = Callable[[np.ndarray], np.ndarray]
 
 
+def standardised(columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """Centred columns whose rows have a mean square of 1, and what they were divided by."""
+    centre = columns.mean(axis=0)
+    y = columns - centre
+    least = 1e-14 * np.linalg.norm(centre) + 1e-100
+    spread = float(max(np.linalg.norm(y) / np.sqrt(len(y)), least))
+    # Only the runs' inner products matter, so a long curve costs no more.
+    y = np.linalg.qr(y.T, mode="r").T if y.shape[1] > len(y) else y
+    return y / spread, spread
+
+
 def kinds_of(evidence: Evidence, zero: float | None, same: np.ndarray | None) -> list[Evidence]:
     """With each kernel, if that is "auto".
 
@@ -53,6 +65,19 @@ def kinds_of(evidence: Evidence, zero: float | None, same: np.ndarray | None) ->
         kinds.append(replace(evidence, expected=tuple(same), groups=("copy",) * size))
     kernels = SMOOTHNESS if evidence.kernel == "auto" else (evidence.kernel,)
     return [replace(kind, kernel=kernel) for kernel in kernels for kind in kinds]
+
+
+def taught_kind(evidence: Evidence, zero: float | None, lesson: Lesson) -> Evidence:
+    """The kind that follows a lesson."""
+    has_logarithm = zero is not None and ((evidence.y[:, 0] - zero) * zero < 0).all()
+    return replace(
+        evidence,
+        kernel=lesson.kernel,
+        nugget=lesson.has_nugget(len(evidence.z)),
+        output_bend=-1 / zero if zero and has_logarithm and lesson.logarithmic else 0.0,
+        log_prior=lesson.log_prior,
+        lesson=lesson,
+    )
 
 
 def _bends(y: np.ndarray, zero: float | None) -> list[float | None]:
@@ -77,7 +102,10 @@ def estimate(
     if thin:
         kept = np.arange(MAX_CHOOSING) * n // MAX_CHOOSING
         kinds = [replace(k, z=k.z[:, kept], y=k.y[kept], trend=k.trend[kept]) for k in kinds]
-    fits = _contenders(kinds, nugget, n_starts)
+    fits = contenders([kind for kind in kinds if kind.lesson is None], nugget, n_starts)
+    # Only a point with two results, or the user, overrules a lesson on the need for a nugget.
+    taught = (replace(k, nugget=k.nugget or nugget in (True,)) for k in kinds if k.lesson)
+    fits += [kind.maximise() for kind in taught]
     odds = np.zeros(1) if len(fits) == 1 else np.array([fit.log_evidence for fit in fits])
     best = fits[odds.argmax()]
     doubt = 1.0 if plain else _doubt(fits, special.softmax(odds), trend)
@@ -89,7 +117,7 @@ def estimate(
     return replace(best.hyper, doubt=doubt)
 
 
-def _contenders(kinds: Sequence[Evidence], nugget: bool | str, n_starts: int) -> list[Fit]:
+def contenders(kinds: Sequence[Evidence], nugget: bool | str, n_starts: int) -> list[Fit]:
     """The fits that are not far behind the best: either all with a nugget, or all without."""
 
     def best(fits: list[Fit]) -> float:

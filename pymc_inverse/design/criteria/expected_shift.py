@@ -1,0 +1,50 @@
+"""Reduce the part of the emulator's error that moves the estimates."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...trace.draws import Draws
+from ...trace.influence import N_NODES, Influence
+from .context import Context, Criterion, Nodes, Scorer
+
+# The weight of the worst case. On the benchmarks' tuning problems, it beat either part alone.
+CAUTION = 0.2
+# Beyond this many experiments, each gets fewer nodes.
+FULLY_SERVED = 10
+
+# All the experiments of a round share one.
+_INFLUENCES: WeakKeyDictionary[Draws, Influence] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class ExpectedShift(Criterion):
+    """Minimise the expected squared shift that the emulator's error gives the estimates.
+
+    To first order, errors δ at B posterior draws of (X_i, d_i) shift an estimate by Σ e δ, in its
+    own sds. That counts on errors to cancel as the kernel says they do. So a fifth of the worst
+    case, B Σ e² δ², is added.
+    """
+
+    def scorer(self, context: Context) -> Scorer:
+        return shift_scorer(context, CAUTION)
+
+
+def shift_scorer(context: Context, caution: float) -> Scorer:
+    draws = context.draws
+    if draws not in _INFLUENCES:
+        n_nodes = N_NODES * min(len(draws.problem.parts), FULLY_SERVED)
+        _INFLUENCES[draws] = Influence.of(draws, np.random.default_rng(0), n_nodes)
+    points, effect = _INFLUENCES[draws].on_errors(draws, context.part, N_NODES, context.rng)
+    nodes = Nodes(context, points)
+    worst = caution * len(points) * (effect**2).sum(axis=(1, 2))
+    effect = effect.reshape(len(effect), -1, len(points))
+
+    def score(candidates: np.ndarray) -> np.ndarray:
+        gains = np.zeros(len(candidates))
+        for own, weight, shift in zip(effect, worst, nodes.shifts(candidates), strict=True):
+            gains += ((own @ shift) ** 2).sum(axis=0) + weight @ shift**2
+        return gains
+
+    return score
