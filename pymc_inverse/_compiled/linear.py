@@ -60,20 +60,18 @@ def to_precision(root: np.ndarray) -> None:
 
 @compiled
 def regress(
-    root: np.ndarray, rows: np.ndarray, shrinkage: np.ndarray, expected: np.ndarray
+    root: np.ndarray, rows: np.ndarray, shrinkage: np.ndarray, n_terms: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Generalised least squares of the later `rows` on the first T, by modified Gram-Schmidt.
 
-    The last coefficients have normal priors, with the sds `shrinkage`; all T have means `expected`.
+    T is `n_terms`. The last coefficients have normal priors about 0, with the sds `shrinkage`.
     Once whitened by `root`, the T terms are Q R. Returns the rows of Q' and then the whitened
-    residuals; and their tails, which are the rows of R⁻ᵀ and then `expected` less the coefficients.
+    residuals; and their tails, which are the rows of R⁻ᵀ and then minus the coefficients.
     """
-    n_terms = expected.size
     first_shrunk = n_terms - shrinkage.size
     white, tails = rows @ root.T, np.zeros((len(rows), n_terms))
     for k in range(n_terms):
         tails[k, k] = 1.0
-        tails[n_terms, k] = expected[k]
     for k in range(n_terms):
         for other in range(k, len(white)):
             product = 0.0

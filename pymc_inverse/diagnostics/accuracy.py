@@ -124,7 +124,7 @@ def leave_one_out_near(study: Study, emulator: Kriging, points: np.ndarray) -> n
     runs, actual = study.space.to_working(emulator.X_train_), emulator.y_train_
     mean, sd = (values.reshape(actual.shape) for values in emulator.leave_one_out())
     # Predictions claim none of the jitter, so it excuses no error.
-    jitter = JITTER * emulator.variance_ * emulator.gain(mean) ** 2
+    jitter = JITTER * emulator.variance_ * emulator.gain(mean, emulator.X_train_) ** 2
     sd = np.sqrt(np.maximum(sd**2 - jitter, 1e-3 * sd**2))
     # Rounding is no error, though the sd of an output that the trend fits exactly is smaller yet.
     sd += 1e-12 * np.abs(actual).max(axis=0) + 1e-100

@@ -65,7 +65,7 @@ class Components:
     @classmethod
     def separate(cls, kernels: Predictor, outputs: Predictor) -> "Components":
         """Of `outputs` with a kernel each. With a bend c, one is origin - 1 / c plus gain / c."""
-        bend, origin = outputs.bend.T
+        bend, origin = outputs.bend.T[:2]
         reach = np.divide(1, bend, where=bend != 0, out=np.zeros(bend.size))
         coefficients = (bend == 0)[:, None] * outputs.weights
         coefficients[:, outputs.design.shape[1]] += reach

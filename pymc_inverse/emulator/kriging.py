@@ -252,7 +252,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         new._keep_runs(
             *without_codes(points, outputs, self.failure_codes), rough=bool(self.nugget_.any())
         )
-        gain = self.gain(new.y_train_)
+        gain = self.gain(new.y_train_, new.X_train_)
         if gain.min() < LEAST_GAIN or gain.max() > np.exp(MAX_EXPONENT):
             new._estimate(new._coordinates(new.X_train_), self.output_weight_)
         new._solve()
@@ -267,9 +267,10 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n = len(self.X_train_)
         precision = left_out_precision(self._predictor.whiten, n).T[:, self._kernel_of]
         errors, bend = self.weights_[:, :n].T / precision, self._bends
-        latent = bent_output(self._shapes - self._centre, bend) - errors
+        baseline = self._baseline(self.X_train_)
+        latent = bent_output(self._shapes - baseline, bend) - errors
         mean, gain = unbent_output(latent, bend)
-        mean += self._centre
+        mean += baseline
         for j, amplitude in self.amplitudes_.items():
             own = self._columns(j)
             error = self._log_amplitudes[j][:n] / precision[:, j]
@@ -278,9 +279,15 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             mean[:, own] = amplitude.origin + gain[:, own] * mean[:, own]
         return self._shaped(mean), self._shaped(gain * np.sqrt(self.variance_ / precision))
 
-    def gain(self, outputs: np.ndarray) -> np.ndarray:
-        """What the learned transforms multiply an error by at these flat outputs; often 1."""
-        gain = 1 + self._bends * (outputs - self._centre)
+    def gain(self, outputs: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
+        """What the learned transforms multiply an error by at these flat outputs; often 1.
+
+        That of the gap to a coarse model counts only if the outputs' `points` are given.
+        """
+        if points is None:
+            gain = 1 + self._bends * (self._copies == 0) * (outputs - self._centre)
+        else:
+            gain = 1 + self._bends * (outputs - self._baseline(points))
         for j, amplitude in self.amplitudes_.items():
             gain[..., self._columns(j)] = amplitude(outputs[..., self._columns(j)])[..., None]
         return gain
@@ -323,6 +330,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for j, weights in self._log_amplitudes.items():
             log_gain[j] = weights
         bend = np.column_stack([log_gain.any(axis=1), np.zeros(size)])
+        bend = np.hstack([bend, self._predictor.bend[:size, 2:]])
         return with_weights(self._predictor, log_gain, variance=np.ones(size), bend=bend)
 
     @property
@@ -380,6 +388,17 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def _bends(self) -> np.ndarray:
         return np.array([hyper.output_bend for hyper in self._hyper])[self._kernel_of]
+
+    @property
+    def _copies(self) -> np.ndarray:
+        """For each column, the multiple of its coarse model's term that is added to it."""
+        return np.array([sum(hyper.expected) for hyper in self._hyper])[self._kernel_of]
+
+    def _baseline(self, points: np.ndarray) -> np.ndarray:
+        """What each column is bent about, at these points."""
+        trend = self._trend(self._coordinates(points))
+        each = np.hstack([hyper.baseline(trend) for hyper in self._hyper])
+        return self._centre + each[:, self._kernel_of]
 
     def _columns(self, j: int) -> slice:
         """Those of `y_train_` that have the kernel j."""
@@ -534,7 +553,9 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _solve(self) -> None:
         """If outputs are pooled, `_predictor` has fewer kernels than outputs, and cannot be run."""
         (weights, self._log_amplitudes, whiten), bends = self._systems(), self._bends
-        weights[:, len(self.X_train_)] += np.where(bends, 0, self._centre)
+        origin = self._centre + np.array([hyper.level for hyper in self._hyper])[self._kernel_of]
+        weights[:, len(self.X_train_)] += np.where(bends, 0, origin)
+        copies = [self._copies] if self._copies.any() else []
         self._predictor = assemble(
             self._coordinates(self.X_train_),
             self._terms,
@@ -543,7 +564,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             weights,
             offset=self._offset,
             stretch=self._stretch,
-            bend=np.column_stack([bends, np.where(bends, self._centre, 0)]),
+            bend=np.column_stack([bends, np.where(bends, origin, 0), *copies]),
             variance=self.variance_,
             whiten=whiten,
         )

@@ -23,13 +23,15 @@ from ..emulator.predictor.moments import (
     signed,
     variance_of,
 )
+from ..emulator.predictor.surface import copy_of
 from .response import KnownError, Linearised, Moments, Rescaling, SiteResponse, Source, Work
 
 
 class Field(NamedTuple):
     """One experiment's K coefficients for each of its J kernels.
 
-    Each is `coefficients` · φ times its kernel's gain, which is 1 if that has no bend.
+    Each is `coefficients` · φ times its kernel's gain, which is 1 if that has no bend. The first
+    also gets any `copy_of` a coarse model.
     """
 
     kernels: Predictor
@@ -166,13 +168,15 @@ def _add_output(
     add_product(kernels.whiten[j], phi, 1.0, LOWER, u)
     add_product(coefficients[j], phi, 1.0, FULL, values)
     spread = variance_of(kernels, j, u)
+    share, feature, _ = copy_of(kernels, j)
     for b in range(where.size):
         at = where[b]
         for entry in range(mapping.shape[2]):
             total = 0.0
             for k in range(values.shape[0]):
                 total += mapping[site[at], j, entry, k] * values[k, b]
-            mean[at, j, entry] += gain[b] * total
+            copy = mapping[site[at], j, entry, 0] * share * phi[feature, b]
+            mean[at, j, entry] += gain[b] * total + copy
             variance[at, j, entry] *= spread[b]
     return u, slope, values
 
@@ -235,12 +239,15 @@ def _add_slopes(
                 for entry in range(mapping.shape[2]):
                     for h in range(stretch.size):
                         d_variance[own[b], j, entry, h] *= widening[h, b]
+            share, feature, _ = copy_of(kernels, j)
             for k in range(coefficients.shape[1]):
                 for a in range(last):
                     growth = kernels.bend[j, 0] * kernels.weights[j, a]
                     for at in range(0, u.shape[1], LANES):
                         pull = coefficients[j, k, a] + growth * load(values, (k, at))
                         store(cotangent, (a, at), load(u, (last, at)) * pull)
+                for b in range(own.size if k == 0 else 0):
+                    cotangent[feature, b] += share
                 gradient = pull_back_features(kernels, j, z, slope, cotangent)
                 for b in range(own.size):
                     for entry in range(mapping.shape[2]):

@@ -47,13 +47,13 @@ def test_the_evidence_of_pooled_columns(seed, kernel, restricted, n_columns):
 def test_regression_with_priors_is_least_squares_with_further_rows(seed, n_shrunk):
     rng = np.random.default_rng(seed)
     root, rows = np.tril(rng.normal(size=(7, 7))), rng.normal(size=(4, 7))
-    sd, expected = rng.uniform(0.1, 2, n_shrunk), rng.normal(size=3)
-    white, tails = regress(root, rows, sd, expected)
+    sd = rng.uniform(0.1, 2, n_shrunk)
+    white, tails = regress(root, rows, sd, 3)
     priors = np.eye(3)[3 - n_shrunk :] / sd[:, None]
     design = np.vstack([root @ rows[:3].T, priors])
-    target = np.append(root @ rows[3], priors @ expected)
+    target = np.append(root @ rows[3], np.zeros(n_shrunk))
     coefficients = np.linalg.lstsq(design, target)[0]
-    np.testing.assert_allclose(expected - tails[3], coefficients, atol=1e-8)
+    np.testing.assert_allclose(-tails[3], coefficients, atol=1e-8)
     np.testing.assert_allclose(white[3], (target - design @ coefficients)[:7], atol=1e-8)
     np.testing.assert_allclose(tails[:3].T @ tails[:3], np.linalg.inv(design.T @ design), atol=1e-8)
 

@@ -16,9 +16,11 @@ import pymc_inverse as pmi
 from pymc_inverse.emulator.fitting import learning
 from pymc_inverse.emulator.fitting.bends import bent_inputs, bent_output, unbent_output
 from pymc_inverse.emulator.fitting.evidence import Evidence
+from pymc_inverse.emulator.predictor.gradients import linearise_mean
 from pymc_inverse.emulator.predictor.moments import covariance, moments
 from pymc_inverse.likelihood.error_basis import ErrorBasis
 from pymc_inverse.likelihood.response import Emulated
+from pymc_inverse.likelihood.study import Study
 from pymc_inverse.model.conjugacy import INTERPRETED
 from tests.support import curved, curved_problem, learned, roughly_curved
 
@@ -34,11 +36,23 @@ def error(emulator, function):
     return np.sqrt(np.mean((emulator.predict(FRESH) - function(FRESH)) ** 2))
 
 
-@pytest.fixture(
-    scope="module", params=[None, pytest.param(roughly_curved, marks=pytest.mark.any_stack)]
-)
+def nearly_curved(x, d):
+    """It is all but right, except in one corner."""
+    return curved(x, d) - 0.002 * np.exp(3 * x + 2 * d)
+
+
+COARSE = [pytest.param(one, marks=pytest.mark.any_stack) for one in (roughly_curved, nearly_curved)]
+
+
+@pytest.fixture(scope="module", params=[None, *COARSE])
 def emulator(request):
-    return learned(curved_problem(), curved, 12, request.param)
+    if request.param is not nearly_curved:
+        return learned(curved_problem(), curved, 12, request.param)
+    coarse, points = learned(curved_problem(), nearly_curved, 60), POINTS[:12]
+    template = pmi.Kriging.learned(kernel="matern32", nugget=False)
+    fit = template.fit(points, curved(points[:, :2], points[:, 2:]), low_fidelity=coarse)
+    assert all(hyper.expected and hyper.output_bend for hyper in fit._hyper)
+    return fit
 
 
 @given(st.floats(-6, 6).filter(lambda c: abs(c) > 1e-5))
@@ -70,8 +84,9 @@ def test_the_evidence_and_its_gradient(seed, expected):
         coarse, contrasts = evidence.trend[:, 1:], np.diff(np.eye(16)).T
         cov = Matern(nu=2.5)(hyper.coordinates(evidence.z).T) + hyper.nugget * np.eye(16)
         cov += coarse * np.square(hyper.shrinkage) @ coarse.T
-        gain = 1 + hyper.output_bend * evidence.y[:, 0]
-        gap = np.log(gain) / hyper.output_bend - coarse @ (expected or (0, 0))
+        rest = evidence.y[:, 0] - coarse @ (expected or (0, 0))
+        gain = 1 + hyper.output_bend * (rest - rest.mean())
+        gap = np.log(gain) / hyper.output_bend
         law = stats.multivariate_normal(cov=variance * contrasts @ cov @ contrasts.T)
         return law.logpdf(contrasts @ gap) - 15 * np.log(gain).mean() - scores @ scores / 2
 
@@ -90,12 +105,12 @@ def test_predictions_against_the_conditional_normal(emulator):
             terms = (coarse.predict(points) - coarse.y_train_.mean(0)) / coarse.y_train_.std(0)
             prior += terms * np.square(hyper.shrinkage) @ terms.T
             expected = terms @ (hyper.expected or (0, 0))
-        y = emulator.y_train_[:, j]
-        latent = bent_output(y - y.mean(), float(hyper.output_bend)) - expected[:12]
+        rest = emulator.y_train_[:, j] - expected[:12]
+        latent = bent_output(rest - rest.mean(), float(hyper.output_bend))
         weights = np.linalg.solve(prior[:12, :12], prior[:12, 12:]).T
-        value, gain = unbent_output(expected[12:] + weights @ latent, hyper.output_bend)
+        value, gain = unbent_output(weights @ latent, hyper.output_bend)
         left = np.outer(gain, gain) * (prior[12:, 12:] - weights @ prior[:12, 12:])
-        np.testing.assert_allclose(mean[:, j], y.mean() + value, atol=1e-4)
+        np.testing.assert_allclose(mean[:, j], expected[12:] + rest.mean() + value, atol=1e-4)
         np.testing.assert_allclose(
             cov[..., j] / emulator.variance_[j], left, atol=1e-4 * left.max()
         )
@@ -119,6 +134,19 @@ def test_slopes_also_with_a_draw_of_the_error(emulator):
         slopes = Emulated(predictor).linearise(points)[2:]
         for found, expected in zip(slopes, np.stack(moved, axis=-1) / 2e-5, strict=True):
             np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_as_one_of_several_experiments_it_predicts_the_same(emulator):
+    problem = curved_problem(experiments=["first", "second"] * 4)
+    study = Study(problem, {"first": emulator, "second": emulator})
+    points = study.row_points(FRESH[:8, :2])
+    expected = Emulated(emulator.predictor_).linearise(points[:, :3].copy())
+    found = study.response.linearise(points)
+    for ours, direct in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours[..., : direct.shape[-1]], direct, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(
+        linearise_mean(emulator.predictor_, points[:, :3].copy())[1], expected.slope, atol=1e-9
+    )
 
 
 @pytest.mark.long
@@ -201,6 +229,23 @@ def test_a_coarse_model_helps_in_any_units_and_a_useless_one_is_left_out():
     assert with_coarse(lambda x: -1000 * (wavy(x) + 0.2 * x[:, 0])) < alone / 5
     assert with_coarse(lambda x: np.sin(3 * x.sum(axis=1))) < 1.2 * alone
     assert with_coarse(lambda x: 0 * x[:, 0]) < 1.2 * alone
+
+
+@pytest.mark.any_stack
+def test_a_gap_to_the_coarse_model_that_spans_decades_is_transformed():
+    def gap(x):
+        return 0.3 * np.exp(-6 * x[:, 0] - 3 * x[:, 1])
+
+    def fine(x):
+        return power_law(x) + gap(x)
+
+    points = np.random.default_rng(1).random((150, 3))
+    coarse = pmi.Kriging.learned().fit(points, power_law(points))
+    bent, straight = (
+        pmi.Kriging.learned(transforms=transforms).fit(POINTS, fine(POINTS), low_fidelity=coarse)
+        for transforms in (True, "inputs")
+    )
+    assert error(bent, fine) < error(straight, fine) / 2
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,8 @@ class Round:
     def prediction(self, record: Record) -> dict[str, list[float]]:
         emulator = self.draws.study.emulators[part_of(record, self.draws.problem) or 0]
         mean, sd = (v.ravel() for v in emulator.predict([record.point], return_std=True))
-        floor = (emulator.nugget_ + JITTER * emulator.variance_) * emulator.gain(mean) ** 2
+        (gain,) = emulator.gain(mean[None], np.array([record.point]))
+        floor = (emulator.nugget_ + JITTER * emulator.variance_) * gain**2
         floor += (1e-12 * np.abs(mean).max()) ** 2
         return {"mean": mean.tolist(), "sd": np.sqrt(sd**2 + floor).tolist()}
 

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from ..predictor.kernels import KERNELS
 from .bends import away_from_zero
 from .marginal import Model, minus_log_likelihood, output_bend, split
-from .system import Hyperparameters
+from .system import Hyperparameters, copied
 
 
 class Prior(NamedTuple):
@@ -86,7 +86,7 @@ class Evidence:
     output_bend: float | None = 0.0  # None learns it
     # For each of the last trend terms, a coarse model's, its prior's name in `SHRINKAGE`.
     groups: tuple[str, ...] = ()
-    expected: tuple[float, ...] = ()
+    expected: tuple[float, ...] = ()  # see `Hyperparameters`
     log_prior: float = 0.0  # of this kind of model
     lesson: Lesson | None = None  # it centres and narrows the priors
 
@@ -146,21 +146,28 @@ class Evidence:
         return self._priors[0] + self._priors[1] * moves[self._leader_of]
 
     @cached_property
+    def rest(self) -> np.ndarray:
+        """What is bent and kriged."""
+        return self.y - copied(self.trend, self.expected) - self._level
+
+    @cached_property
+    def _level(self) -> float:
+        return float(np.mean(self.y - copied(self.trend, self.expected))) if self.expected else 0.0
+
+    @cached_property
     def _model(self) -> Model:
-        expected = np.zeros(self.trend.shape[1])
-        expected[expected.size - len(self.expected) :] = self.expected
         return Model(
             z=np.ascontiguousarray(self.z),
-            rows=np.hstack([self.trend, self.y]).T.copy(),
-            expected=expected,
+            rows=np.hstack([self.trend, self.rest]).T.copy(),
+            n_terms=self.trend.shape[1],
             own_nugget=np.array(self.own_nugget, dtype=float),
             kind=KERNELS.index(self.kernel),
             dof=int(self.dof),
             restricted=bool(self.restricted),
             warped=self.warped,
             fixed_bend=np.nan if self.output_bend is None else float(self.output_bend),
-            low=float(self.y.min()),
-            span=max(float(np.ptp(self.y)), 1e-100),
+            low=float(self.rest.min()),
+            span=max(float(np.ptp(self.rest)), 1e-100),
         )
 
     def unpack(self, scores: np.ndarray) -> Hyperparameters:
@@ -176,6 +183,7 @@ class Evidence:
             mixing=values.mixing.reshape(width, width) if self.warped else None,
             output_bend=output_bend(self._model, values),
             expected=self.expected,
+            level=self._level,
             shrinkage=tuple(np.exp(values.log_shrinkage).tolist()),
         )
 

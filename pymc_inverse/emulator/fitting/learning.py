@@ -21,6 +21,8 @@ DECADES = 5.0, 1e10
 NUGGET_MARGIN = 2.0
 # And that by which free coefficients of a coarse model must: any smooth function explains a little.
 COARSE_MARGIN = 3.0
+# A coarse model is copied only if that leaves less than this share of the output's sd.
+NEARLY_RIGHT = 0.5
 # Among rough runs, one this many sds from the others' prediction gets a nugget of its own.
 OUTLYING, OUTLIER_ROUNDS = 3.5, 3
 # A kind of model this far behind the best, in log-posterior, is not looked at again.
@@ -62,7 +64,10 @@ def kinds_of(evidence: Evidence, zero: float | None, same: np.ndarray | None) ->
         free = [replace(kind, log_prior=-COARSE_MARGIN * kind.weight) for kind in kinds]
         kinds = unused + free
     if same is not None:
-        kinds.append(replace(evidence, expected=tuple(same), groups=("copy",) * size))
+        copy = replace(evidence, expected=tuple(same), groups=("copy",) * size)
+        if copy.rest.std() < NEARLY_RIGHT:
+            may_bend = zero is not None and not _has_tied_extreme(copy.rest[:, 0])
+            kinds.append(replace(copy, output_bend=None if may_bend else 0.0))
     kernels = SMOOTHNESS if evidence.kernel == "auto" else (evidence.kernel,)
     return [replace(kind, kernel=kernel) for kernel in kernels for kind in kinds]
 
@@ -82,14 +87,18 @@ def taught_kind(evidence: Evidence, zero: float | None, lesson: Lesson) -> Evide
 
 def _bends(y: np.ndarray, zero: float | None) -> list[float | None]:
     """The output's bends that are worth a try; None is a learned one."""
-    gaps = np.diff(np.sort(y))
-    # Runs that share the least or the greatest value would pull an asymptote onto it.
-    if zero is None or min(gaps[0], gaps[-1]) <= TIED:
+    if zero is None or _has_tied_extreme(y):
         return [0.0]
     sizes = (y - zero) * np.sign(-zero)
     # A logarithm over decades lies too far out in the prior of a learned bend.
     wide = sizes.min() > 0 and DECADES[0] < sizes.max() / sizes.min() < DECADES[1]
     return [None, -1 / zero] if wide else [None]
+
+
+def _has_tied_extreme(y: np.ndarray) -> bool:
+    """Runs that share the least or the greatest value would pull an asymptote onto it."""
+    gaps = np.diff(np.sort(y))
+    return bool(min(gaps[0], gaps[-1]) <= TIED)
 
 
 def estimate(
@@ -191,4 +200,5 @@ def _predict(
     squares = (whiten @ features) ** 2
     left = 1 - squares[:n].sum(axis=0) + squares[n:].sum(axis=0)
     mean, gain = unbent_output(features.T @ weights, hyper.output_bend)
-    return mean, hyper.variance * np.maximum(left, JITTER) * gain[:, 0] ** 2
+    variance = hyper.variance * np.maximum(left, JITTER) * gain[:, 0] ** 2
+    return hyper.baseline(terms) + mean, variance

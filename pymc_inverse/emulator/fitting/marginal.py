@@ -16,7 +16,7 @@ class Model(NamedTuple):
 
     z: np.ndarray
     rows: np.ndarray  # (T + columns, N): the trend's terms, then the outputs
-    expected: np.ndarray  # (T,)
+    n_terms: int
     own_nugget: np.ndarray
     kind: int
     dof: int
@@ -60,7 +60,7 @@ def minus_log_likelihood(model: Model, vector: np.ndarray) -> tuple[float, np.nd
     It is (dof log σ² + log|K| + log|F'K⁻¹F|) / 2, for correlations K, trend terms F and residuals
     r. The last term makes it the restricted likelihood (Patterson and Thompson, 1971).
     """
-    (width, n), n_terms = model.z.shape, model.expected.size
+    (width, n), n_terms = model.z.shape, model.n_terms
     gradient = np.zeros(vector.size)
     values, d_values = split(vector, width), split(gradient, width)
     bent, bending = bent_inputs(model.z, values.input_bends) if model.warped else (model.z, model.z)
@@ -79,7 +79,7 @@ def minus_log_likelihood(model: Model, vector: np.ndarray) -> tuple[float, np.nd
     points = metric @ bent
     matrix, slope = correlations(model.kind, points, points)
     root = inverse_root(matrix, nugget, model.own_nugget)
-    white, tails = regress(root, rows, shrinkage, model.expected)
+    white, tails = regress(root, rows, shrinkage, n_terms)
     value, variance = _profile(model, white, tails, shrinkage, d_values.log_shrinkage)
     for i in range(n):
         value -= np.log(root[i, i])
@@ -119,7 +119,7 @@ def _profile(
 
     The residuals in `white` are divided by σ, and without the restriction its basis is zeroed.
     """
-    n_terms, squares = model.expected.size, 0.0
+    n_terms, squares = model.n_terms, 0.0
     first_shrunk = n_terms - shrinkage.size
     for row in range(n_terms, len(white)):
         for i in range(white.shape[1]):

@@ -34,7 +34,10 @@ class Hyperparameters:
     output_bend: float = 0.0
     # The prior sds of the last trend terms, a coarse model's, over the process's sd.
     shrinkage: tuple[float, ...] = ()
-    expected: tuple[float, ...] = ()  # their prior means, if these are not 0
+    # If the coarse model is nearly right, only the rest is bent and kriged: the output less those
+    # terms times `expected`, and less `level`.
+    expected: tuple[float, ...] = ()
+    level: float = 0.0
     doubt: float = 1.0  # what the uncertainty of all these multiplies the variance by
 
     @property
@@ -46,13 +49,22 @@ class Hyperparameters:
         """For an output of this sd."""
         bend = self.output_bend / sd if abs(self.output_bend) > 2 * LEAST_BEND else 0.0
         expected = tuple(sd * value for value in self.expected)
-        return replace(self, variance=self.variance * sd**2, output_bend=bend, expected=expected)
+        scaled = replace(self, variance=self.variance * sd**2, output_bend=bend)
+        return replace(scaled, expected=expected, level=sd * self.level)
+
+    def baseline(self, trend: np.ndarray) -> np.ndarray:
+        """(B, 1): what is taken from the output before its bend, given the trend's terms (B, T)."""
+        return self.level + copied(trend, self.expected)
 
     def coordinates(self, z: np.ndarray) -> np.ndarray:
         """Those in which the kernel is round, with a length of 1."""
         if self.input_bends is not None:
             z = bent_inputs(np.ascontiguousarray(z), self.input_bends)[0]
         return self.metric @ z
+
+
+def copied(trend: np.ndarray, expected: tuple[float, ...]) -> np.ndarray:
+    return trend[:, trend.shape[1] - len(expected) :] @ np.reshape(expected, (-1, 1))
 
 
 def terms_of(trend: str, varying: np.ndarray) -> np.ndarray:
@@ -86,15 +98,13 @@ def solve(
     points = hyper.coordinates(z)
     matrix = correlations(KERNELS.index(hyper.kernel), points, points)[0]
     root = inverse_root(matrix, hyper.nugget, np.array(hyper.own_nugget, dtype=float))
-    columns = np.hstack([trend, bent_output(y, hyper.output_bend)])
-    expected = np.zeros(t)
-    expected[t - len(hyper.expected) :] = hyper.expected
-    white, tails = regress(root, columns.T.copy(), np.array(hyper.shrinkage, dtype=float), expected)
+    columns = np.hstack([trend, bent_output(y - hyper.baseline(trend), hyper.output_bend)])
+    white, tails = regress(root, columns.T.copy(), np.array(hyper.shrinkage, dtype=float), t)
     whiten = np.zeros((n + t, n + t))
     whiten[:n, :n] = root
     whiten[n:, :n] = -white[:t] @ root
     whiten[n:, n:] = tails[:t]
-    return np.hstack([white[t:] @ root, expected - tails[t:]]).T, whiten
+    return np.hstack([white[t:] @ root, -tails[t:]]).T, whiten
 
 
 @compiled

@@ -17,7 +17,7 @@ from .moments import (
     signed,
     variance_of,
 )
-from .surface import add_pulls, mean_and_gradient, trend_gradient
+from .surface import add_pulls, copy_of, mean_and_gradient, trend_gradient
 
 
 @internal
@@ -57,13 +57,16 @@ def linearise(
             of_mean, of_spread = np.empty((last, u.shape[1])), np.zeros((last, u.shape[1]))
             factor, bend, origin = -2.0 * predictor.variance[j], bends[j, 0], bends[j, 1]
             add_product(predictor.whiten[j].T, signed(predictor, u), factor, UPPER, of_spread)
+            share, feature, row = copy_of(predictor, j)
             for at in range(0, u.shape[1], LANES):
-                gain, steep = load(u, (last, at)), 1.0 + bend * (load(centre, (at,)) - origin)
+                rest = load(centre, (at,)) - origin - share * load(z, (row, at))
+                gain, steep = load(u, (last, at)), 1.0 + bend * rest
                 growth = 2.0 * bend * load(spread, (at,))
                 for a in range(last):
                     store(of_mean, (a, at), weights[j, a] * steep + error[j, a] * gain)
                     own = gain * gain * load(of_spread, (a, at))
                     store(of_spread, (a, at), own + weights[j, a] * growth)
+                store(of_mean, (feature, at), load(of_mean, (feature, at)) + share)
             widening = pull_back_features(predictor, j, z, slope, of_spread)
             gradient = pull_back_features(predictor, j, z, slope, of_mean)
             for b in range(lesser(block, size - start)):
@@ -128,8 +131,9 @@ def pull_back(
         # The gradients in the latent mean, in error · φ, and in k - Σ s u u' between each pair.
         on_latent, on_error = np.zeros(z.shape[1]), np.zeros(z.shape[1])
         on_pairs = np.zeros(pair_slope.shape)
+        share, feature, row = copy_of(predictor, j)
         for a in range(size):
-            on_latent[a] = (1.0 + bend * (mean[a] - origin)) * d_mean[j, a]
+            on_latent[a] = (1.0 + bend * (mean[a] - origin - share * z[row, a])) * d_mean[j, a]
             on_error[a] = gain[a] * d_mean[j, a]
             for b in range(size):
                 both = d_cov[j, a, b] + d_cov[j, b, a]
@@ -142,6 +146,8 @@ def pull_back(
             for at in range(0, z.shape[1], LANES):
                 pull = predictor.weights[j, a] * load(on_latent, (at,))
                 store(on_features, (a, at), pull + predictor.error[j, a] * load(on_error, (at,)))
+        for a in range(size):
+            on_features[feature, a] += share * d_mean[j, a]
         add_product(predictor.whiten[j].T, on_u, 1.0, UPPER, on_features)
         gradient = pull_back_features(predictor, j, z, slope, on_features)
         add_pulls(predictor, j, z, z, _times(pair_slope, on_pairs), gradient)

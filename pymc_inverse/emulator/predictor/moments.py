@@ -8,7 +8,8 @@ With φ(z) the N correlations of z to the runs followed by its T trend terms, ea
 
 where s_a is +1 for a run and -1 for a trend term, whose uncertainty adds to the covariance. The
 output's bend c is often 0, and the mean is then the latent one. Only the mean is bent: the gain g
-carries the error over to first order, so that it stays normal.
+carries the error over to first order, so that it stays normal. The origin is a constant, plus
+the output of a coarse model that is nearly right.
 
 A predictor is only data, so one compilation serves every design, kernel, trend and transform.
 Work arrays hold a point per column, and are padded to a whole number of lanes. The rows of z are
@@ -24,7 +25,7 @@ from ..._compiled import compiled, inlined, internal
 from ..._compiled.lanes import LANES, if_less, lesser, load, splat, store
 from ..._compiled.numerics import FULL, LOWER, add_product, padded
 from .kernels import correlation
-from .surface import Predictor, box_coordinates, kernel_rows, mean_and_gradient, trend_terms, unbent
+from .surface import Predictor, box_coordinates, copy_of, kernel_rows, mean_and_gradient, trend_terms, unbent
 
 # Release 0.1.0 pickled nine fields; its `Kriging` then solves again.
 Predictor.__new__.__defaults__ = (None,) * 4
@@ -90,13 +91,14 @@ def mean_of(predictor: Predictor, j: int, phi: np.ndarray, gain: np.ndarray) -> 
     """The mean, (B,). It fills `gain`."""
     mean, weights, error = np.empty(phi.shape[1]), predictor.weights, predictor.error
     bend, origin = predictor.bend[j, 0], predictor.bend[j, 1]
+    share, feature, _ = copy_of(predictor, j)
     for at in range(0, mean.size, LANES):
         latent = shift = splat(0.0)
         for a in range(phi.shape[0]):
             latent += weights[j, a] * load(phi, (a, at))
             shift += error[j, a] * load(phi, (a, at))
         value, own = unbent(bend, latent, shift)
-        store(mean, (at,), origin + value)
+        store(mean, (at,), origin + share * load(phi, (feature, at)) + value)
         store(gain, (at,), own)
     return mean
 

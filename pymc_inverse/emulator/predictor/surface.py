@@ -23,7 +23,7 @@ class Predictor(NamedTuple):
     terms: np.ndarray  # (T, 2): the two rows of z that each trend term multiplies, -1 for none
     # (p or 0, Q, Q + 2): where a step in each bent coordinate leads; then its exp(c) - 1 and 1 / c
     warp: np.ndarray
-    bend: np.ndarray  # (p, 2): each output's c and origin
+    bend: np.ndarray  # (p, 2 or 3): each output's c, its origin, and any `copy_of`
     kind: np.ndarray  # (p,)
     inverse_length: np.ndarray  # (p, Q); ones if there is a warp, which holds the lengths
     variance: np.ndarray  # (p,)
@@ -38,6 +38,15 @@ def kernel_rows(predictor: Predictor, j: int, z: np.ndarray) -> np.ndarray:
     width = predictor.stretch.size
     first = width * (j + 1) if predictor.warp.shape[0] else 0
     return z[first : first + width]
+
+
+@inlined
+def copy_of(predictor: Predictor, j: int) -> tuple[float, int, int]:
+    """The multiple of a coarse model's output j that joins the origin; its row in φ, and in z."""
+    if predictor.bend.shape[1] < 3:
+        return 0.0, 0, 0
+    term = predictor.terms.shape[0] - predictor.variance.size + j
+    return predictor.bend[j, 2], predictor.design.shape[1] + term, predictor.terms[term, 0]
 
 
 @inlined
@@ -142,6 +151,7 @@ def mean_and_gradient(predictor: Predictor, j: int, z: np.ndarray) -> tuple[np.n
     runs, own = kernel_rows(predictor, j, design), kernel_rows(predictor, j, z)
     distances(predictor.inverse_length[j], runs, own, n_runs, work)
     trend_terms(predictor.terms, z, work[n_runs:])
+    share, feature, row = copy_of(predictor, j)
     for at in range(0, z.shape[1], LANES):
         latent = shift = splat(0.0)
         for a in range(work.shape[0]):
@@ -152,10 +162,11 @@ def mean_and_gradient(predictor: Predictor, j: int, z: np.ndarray) -> tuple[np.n
             shift += error[j, a] * value
             store(work, (a, at), slope)
         value, gain = unbent(bend, latent, shift)
-        store(mean, (at,), origin + value)
+        store(mean, (at,), origin + share * load(z, (row, at)) + value)
         steep = 1.0 + bend * value
         for a in range(work.shape[0]):
             store(work, (a, at), (weights[j, a] * steep + error[j, a] * gain) * load(work, (a, at)))
+        store(work, (feature, at), load(work, (feature, at)) + share)
     gradient = trend_gradient(predictor.terms, own.shape[0], z, work[n_runs:])
     add_pulls(predictor, j, design, z, work[:n_runs], gradient)
     return mean, gradient

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...emulator.fitting.system import JITTER
-from ...emulator.predictor.moments import Predictor, covariance, moments
+from ...emulator.predictor.moments import Predictor, coordinates, covariance, expand, moments
 
 # The points that are tried for a pivot at once, and how many of them serve for each pivot taken.
 N_TRIALS, TRIALS_PER_PIVOT = 64, 8
@@ -32,9 +32,8 @@ def growing_pivots(
     their `precision`, (points, outputs).
     """
     rng, weight, most = np.random.default_rng(0), precision.T, min(most, len(points))
-    mean, left = (values.T.copy() for values in moments(predictor, points))
-    bend, origin = predictor.bend.T[..., None]
-    gain = 1 + bend * (mean - origin)
+    left, z = moments(predictor, points)[1].T.copy(), coordinates(predictor, points)
+    gain = np.array([expand(predictor, j, z)[1][-1, : len(points)] for j in range(len(left))])
     rounding = 10 * JITTER * predictor.variance[:, None] * gain**2 + 1e-300
     factor = np.zeros((len(left), most, len(points)))
     chosen: list[int] = []
