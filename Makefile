@@ -41,7 +41,7 @@ docs: $(VENV)/with-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m sphinx -W --keep-going docs docs/_build/html
 
 BENCHMARKS = sampler waits ablation costs impala calibration misfit findings studies screen \
-	amplitudes designs first_tries wide_boxes campaigns queues tails fleet
+	amplitudes designs fewer_runs first_tries wide_boxes campaigns queues tails fleet
 benchmarks: $(VENV)/with-benchmarks
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 

@@ -9,20 +9,17 @@ import sys
 import numpy as np
 from scipy.stats import gmean
 
-import pymc_inverse as pmi
 from examples import garonne_model
-from examples.garonne import distance, parameters
 
 from .common import print_table, quartiles, run_jobs
-from .references import reference, reference_file
-from .suite import HELD_OUT, PROBLEMS
-from .trials import SAMPLING, trial
-from .usual import usual_emulator
+from .references import reference_file
+from .suite import HELD_OUT
+from .trials import trial
 
 HELD = [make.__name__ for make in HELD_OUT]
 DATASETS = dict.fromkeys(HELD, 8) | {"borehole": 6, "paper_toy": 40, "garonne": 8}
-# The usual route's runs, as multiples of ours, and its datasets.
-LADDER, USUAL_DATASETS = (1, 2, 4, 8, 16), 5
+DATASETS |= {"yielding": 16, "reactor": 16}
+HARD = "paper_toy", "reactor", "yielding", "garonne"
 TOLERANCE, TOY_DATASETS = 0.5, 20
 
 
@@ -34,10 +31,11 @@ def _useless(x, d):
 
 VARIANTS = {
     "default": {},
-    "joint error": {"emulator_error": "joint", "sample_kwargs": {"cores": 1, "max_draws": 400}},
+    "auto error": {"emulator_error": "auto"},
     "12 runs": {"budget": 12},
     "12 runs, uniform flow": {"budget": 12, "low_fidelity": garonne_model.uniform_levels},
     "12 runs, useless": {"budget": 12, "low_fidelity": _useless},
+    "posterior_imse": {"criterion": "posterior_imse"},
     "ecd": {"criterion": "ecd"},
     "wimse": {"criterion": "wimse"},
     "mmse": {"criterion": "mmse"},
@@ -80,40 +78,6 @@ def default(compute):
     print_table(["Problem", "Runs", "Distance", *HONESTY], rows)
 
 
-def usual_route(compute):
-    def measure(name, runs, seed):
-        problem, simulator = PROBLEMS[name][0](seed)
-        options = {"emulator_error": "marginal", "random_seed": seed, "progressbar": False}
-        emulator = usual_emulator(problem, simulator, runs, seed)
-        idata = pmi.sample(problem, emulator, **options, **SAMPLING)
-        return {"distance": distance(parameters(idata), reference(name, seed))}
-
-    rows, ratios = [], []
-    for name in HELD:
-        if not (ours := _ours(name, "default", False, USUAL_DATASETS)):
-            continue
-        # Below this, Monte Carlo error decides which of two posteriors is nearer.
-        goal, runs, theirs = max(np.median(ours["distance"]), 0.1), PROBLEMS[name][1], []
-        for factor in LADDER:
-            jobs = [(name, factor * runs, seed) for seed in range(USUAL_DATASETS)]
-            if found := _columns(run_jobs("usual", measure, jobs, compute)):
-                theirs.append(np.median(found["distance"]))
-            if not found or theirs[-1] <= goal:
-                break
-        if theirs:
-            last = np.log(LADDER[: len(theirs)][-2:][::-1])
-            ratios.append(np.exp(np.interp(np.log(goal), np.log(theirs[-2:][::-1]), last)))
-            if theirs[-1] > goal:
-                ratios[-1] = np.exp(last[0])
-            needed = f"{'over ' * int(theirs[-1] > goal)}{ratios[-1] * runs:.0f}"
-            ladder = ", ".join(f"{value:.2f}" for value in theirs)
-            rows.append([name, f"{goal:.2f}", runs, ladder, needed, f"{ratios[-1]:.1f}"])
-    rows.append(["all", *[""] * 4, f"{gmean(ratios or [np.nan]):.1f}"])
-    print_table(
-        ["Problem", "Goal", "Our runs", "Theirs at 1, 2, 4… times", "Their runs", "Ratio"], rows
-    )
-
-
 def low_fidelity(compute):
     rows = [
         [
@@ -138,26 +102,34 @@ def choices(compute):
             f"{(found['distance'] <= TOLERANCE).sum()}",
         ]
         for variant in VARIANTS
-        if not variant.startswith("12 runs")
+        if variant in ("default", "wimse", "mmse", "tolerance")
         and (found := _ours("paper_toy", variant, compute, TOY_DATASETS))
     ]
     print_table(["Toy", "Runs", "Distance", *HONESTY, f"Within {TOLERANCE}"], rows)
 
 
 def criteria(compute):
-    """On three problems whose distance is well above Monte Carlo error."""
-    variants = ["default", "ecd", "maximin LHD"]
+    """On the problems whose distance is well above Monte Carlo error."""
+    variants, rows = ["default", "posterior_imse", "ecd", "maximin LHD"], []
+    for name in HARD:
+        found = [_ours(name, variant, compute) for variant in variants]
+        if all(found):
+            ours, *others = (gmean(each["distance"]) for each in found)
+            cells = (f"{value:.2f}" for value in (ours, *others, ours / min(others)))
+            rows.append([name, *cells])
+    print_table(["Problem, geometric mean", *variants, "Default over the best other"], rows)
+
+
+def default_error(compute):
     rows = [
-        [
-            name,
-            *(quartiles(f["distance"]) if (f := _ours(name, v, compute)) else "" for v in variants),
-        ]
-        for name in ("paper_toy", "garonne", "yielding")
+        [name, quartiles(found["distance"]), *_honesty(found)]
+        for name in HARD
+        if (found := _ours(name, "auto error", compute, min(DATASETS[name], 16)))
     ]
-    print_table(["Problem", *variants], rows)
+    print_table(["Problem", "Distance", *HONESTY], rows)
 
 
-PARTS = {part.__name__: part for part in (default, low_fidelity, usual_route, choices, criteria)}
+PARTS = {part.__name__: part for part in (default, default_error, low_fidelity, choices, criteria)}
 
 if __name__ == "__main__":
     for name in [name for name in sys.argv[1:] if name != "--report"] or PARTS:

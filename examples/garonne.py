@@ -19,7 +19,7 @@ DESIGNS = {
     "LHD 20": (None, 20),
     "10 + 10 ECD": ("ecd", 20),
     "10 + 10 WIMSE": ("wimse", 20),
-    "10 + 10 posterior IMSE": ("posterior_imse", 20),
+    "10 + 10 expected shift": ("expected_shift", 20),
 }
 
 

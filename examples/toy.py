@@ -7,7 +7,7 @@ import numpy as np
 
 import pymc_inverse as pmi
 
-CRITERIA = ("posterior_imse", "ecd", "wimse", "imse", "mmse", None)
+CRITERIA = ("expected_shift", "posterior_imse", "ecd", "wimse", "imse", "mmse", None)
 
 
 def simulator(x, d):

@@ -24,7 +24,7 @@ from .risk.propagation import Propagation, propagate
 from .sampling.steps.methods import ConjugateStep, LatentStep, gibbs_steps
 from .simulators import CommandSimulator
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchQueue",

@@ -40,7 +40,8 @@ def sample(
         As in `build_model`.
     emulator_error : {"auto", "joint", "marginal"}
         "joint" and "marginal" are as in `build_model`. If you pass none, you get "auto": joint
-        error, less the part that cannot move m, C or a global unknown by a tenth of its sd.
+        error, less the part that cannot move m, C or a global unknown by a tenth of its sd. With
+        six experiments or more, it leaves out an error that could mimic the simulators' misfit.
     draws, max_draws : int, optional
         The least and the most draws per chain. Make them equal for a fixed length. By default the
         least is 1,000, falling to 250 where draws are slow.

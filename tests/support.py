@@ -26,6 +26,11 @@ def reference(name):
     return json.loads((DATA / f"{name}.json").read_text())
 
 
+def default_now(name, released):
+    """An argument's default: the released one, except that 0.3.0 has a better criterion."""
+    return "expected_shift" if (name, released) == ("criterion", "posterior_imse") else released
+
+
 def curved(x, d):
     a, b = x[..., 0], x[..., 1]
     return np.stack([a + np.sin(2 * b) * (1 + d[..., 0]), a * b + np.exp(a * d[..., 0])], axis=-1)

@@ -20,6 +20,7 @@ from pymc_inverse import criteria, diagnostics, plots
 from pymc_inverse.prediction import Prediction
 from pymc_inverse.report import Summary
 from pymc_inverse.simulators import CommandError
+from tests.support import default_now
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -115,7 +116,8 @@ def test_every_call_is_still_accepted_with_the_same_defaults(line):
     assert now.bind(**named).arguments == named
     now.bind(**{name: name for name, default in defaults.items() if default is None})
     for name, default in defaults.items():
-        assert default is None or now.parameters[name].default == ast.literal_eval(default)
+        if default is not None:
+            assert now.parameters[name].default == default_now(name, ast.literal_eval(default))
 
 
 def simulator(x, d):

@@ -12,7 +12,7 @@ from operator import attrgetter
 import pytest
 
 import pymc_inverse as pmi
-from tests.support import DATA, QUICK, SHORT_CHAINS, curved, curved_problem
+from tests.support import DATA, QUICK, SHORT_CHAINS, curved, curved_problem, default_now
 
 LINES = sorted(
     {line for path in DATA.glob("names_*.txt") for line in path.read_text().splitlines()}
@@ -83,7 +83,7 @@ def test_every_parameter_keeps_its_name_its_place_and_its_default(line):
     now.bind(**{k: k for k in named if then[k].default is then[k].empty})
     for name in named:
         if then[name].default not in (inspect.Parameter.empty, ...):
-            assert now.parameters[name].default == then[name].default, name
+            assert now.parameters[name].default == default_now(name, then[name].default), name
     if len(named) < len(then):
         assert any(new.kind == new.VAR_KEYWORD for new in now.parameters.values())
 

@@ -146,7 +146,7 @@ def phenobarb():
         "relative_noise[conc]": 0.115,
     }
     mean = lambda x, xp: _boluses(doses, elapsed, xp.exp(x), xp)  # noqa: E731
-    return Classic(problem, simulators, mean, 10 * len(labels), published)
+    return Classic(problem, simulators, mean, 300, published)
 
 
 CLASSICS = {make.__name__: make for make in (orange, theoph, soybean, phenobarb)}

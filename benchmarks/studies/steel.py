@@ -25,7 +25,7 @@ BOUNDS = {
     "a1": (-0.01, 0.07),
     "a3": (-0.01, 0.07),
 }
-RUNS_EACH = 30
+RUNS_EACH = 15
 
 
 def opensees(strains, x, d):
@@ -79,7 +79,7 @@ def reference(path):
     return np.load(stored)
 
 
-def main(compute, path, seeds=(1,)):
+def main(compute, path, seeds=(1, 2, 3)):
     def measure(seed):
         problem, solvers, _ = load(path)
         budget = RUNS_EACH * len(solvers)

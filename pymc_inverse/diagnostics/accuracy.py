@@ -10,7 +10,7 @@ from ..emulator.kriging import Kriging
 from ..emulator.predictor.moments import covariance
 from ..likelihood.study import Study
 from ..sampling.stopping import MIN_ESS
-from ..trace.draws import Draws, evenly
+from ..trace.draws import Draws, evenly, misfit_of
 from ..trace.influence import Influence, quantities
 from .refits import refit_shifts
 
@@ -92,6 +92,8 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf, refit: bool = True) -> 
             of_outputs = effect[:, 0] / unit[:, None, None]
             refitted += refit_shifts(draws.problem.parts[e], emulator, points, of_outputs) ** 2
     shifts, left_out = np.sqrt(np.maximum(squares, 0)), np.array(left_outs)
+    # An error in the slopes acts through the gaps to the data, so a misfit amplifies it.
+    shifts *= np.sqrt(misfit_of(draws.idata) or 1)
     # A fit to fewer runs overstates the error, so the two meet half-way.
     shifts = np.maximum(shifts, np.sqrt(shifts * np.sqrt(refitted)))
     share = _share_of_spread(draws, np.maximum(left_out, 1), rng)

@@ -95,13 +95,6 @@ class Fit:
     def residuals(self) -> Residuals:
         return Residuals(self.main_mode)
 
-    def success_chance(self, points: np.ndarray, e: int) -> np.ndarray:
-        """That a run of the experiment at position `e` would succeed at each natural point."""
-        part, runs = self.problem.parts[e], rows_of(self.runs, self.problem, e)
-        made = part.to_unit(runs[list(part.point_names)].to_numpy())
-        good, failed = (made[runs["status"] == status] for status in ("done", "failed"))
-        return success_chance(part.to_unit(points), good, failed)
-
     def findings(self, checks: Iterable[Check]) -> list[Finding]:
         found = []
         for check in checks:
@@ -109,3 +102,11 @@ class Fit:
                 self._found[check] = check(self)
             found += self._found[check]
         return found
+
+
+def chance_of_success(fit: Fit, points: np.ndarray, e: int) -> np.ndarray:
+    """That a run of the experiment at position `e` would succeed at each natural point."""
+    part, runs = fit.problem.parts[e], rows_of(fit.runs, fit.problem, e)
+    made = part.to_unit(runs[list(part.point_names)].to_numpy())
+    good, failed = (made[runs["status"] == status] for status in ("done", "failed"))
+    return success_chance(part.to_unit(points), good, failed)

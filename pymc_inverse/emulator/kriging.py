@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,13 @@ from .._threads import one_blas_thread
 from ..problem.scales import Scale, parse_scale, to_working
 from .components import Components, Pool
 from .failures.codes import stated_codes
-from .fitting.amplitudes import NEEDED_GAIN, Amplitude, best_amplitude, exponential
+from .fitting.amplitudes import Amplitude, exponential
 from .fitting.assembly import assemble, with_gains, with_kernels
 from .fitting.bends import bent_output, unbent_output
 from .fitting.coarse import as_terms, units_of, values_of
-from .fitting.evidence import Evidence, Lesson
+from .fitting.evidence import Lesson
 from .fitting.family import Member
-from .fitting.learning import estimate, kinds_of, standardised, taught_kind
+from .fitting.learner import Learner
 from .fitting.system import (
     TRENDS,
     Hyperparameters,
@@ -33,7 +33,7 @@ from .fitting.system import (
     terms_of,
     trend_matrix,
 )
-from .fitting.training import MAX_SEPARATE, clusters, merged, without_codes
+from .fitting.training import MAX_SEPARATE, merged, without_codes
 from .labels import for_sklearn, in_fitted_order, like_fitted, read_runs
 from .predictor.kernels import KERNELS
 from .predictor.moments import Predictor, coordinates, covariance, features, moments, with_weights
@@ -195,7 +195,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"trend={self.trend!r} has {n_terms} terms, which {n} distinct runs cannot "
                 "determine; add runs, spread them out, or use a simpler trend."
             )
-        self._estimate(z, output_weight)
+        self._estimate(output_weight)
         self._solve()
         return self
 
@@ -254,7 +254,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         gain = self.gain(new.y_train_, new.X_train_)
         if gain.min() < LEAST_GAIN or gain.max() > np.exp(MAX_EXPONENT):
-            new._estimate(new._coordinates(new.X_train_), self.output_weight_)
+            new._estimate(self.output_weight_)
         new._solve()
         return new
 
@@ -440,7 +440,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             mean[:, j::size] = gain[:, None] * (phi.T @ self.weights_[j::size].T)
         return self._origin + mean, moments(kernels, points)[1][:, self._kernel_of] * self.variance_
 
-    def _estimate(self, z: np.ndarray, output_weight: ArrayLike | None) -> None:
+    def _estimate(self, output_weight: ArrayLike | None) -> None:
         runs, is_curve = self.y_train_, len(self.run_shape_) == 2
         width = runs.shape[1]
         pooled = (is_curve or width > MAX_SEPARATE) if self.pooled == "auto" else self.pooled
@@ -451,15 +451,11 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"output_weight has {self.output_weight_.size} values; pass {width}, as a run has."
             )
-        self._hyper: list[Hyperparameters] = []
-        self.amplitudes_: dict[int, Amplitude] = {}
         # On small matrices, BLAS threads cost more than they gain.
         with one_blas_thread() if len(runs) < 500 else nullcontext():
-            for j, member in enumerate(self._members(size)):
-                amplitude, hyper = self._learn_output(member, j, size)
-                self._hyper.append(hyper)
-                if amplitude is not None:
-                    self.amplitudes_[j] = amplitude
+            learned = self._learned(size)
+        self._hyper = [hyper for _, hyper in learned]
+        self.amplitudes_ = {j: own for j, (own, _) in enumerate(learned) if own is not None}
         self._centre = self._shapes.mean(axis=0)
         each = [self._hyper[j] for j in self._kernel_of]
         self.length_scale_ = np.array([hyper.length for hyper in each]) / self._stretch
@@ -476,46 +472,25 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         trend = self._trend(z)
         return [Member(z, trend, runs[:, j::size], root[j::size]) for j in range(size)]
 
-    def _learn_output(
-        self, member: Member, j: int, size: int
-    ) -> tuple[Amplitude | None, Hyperparameters]:
-        learn = partial(self._learn, member.z, j, size)
-        if size == self.y_train_.shape[1] or self.transforms not in (True,):
-            return None, learn(member.columns(logarithmic=False))
-        lesson = self._lessons.get(j)
-        if lesson and lesson.logarithmic and np.ptp(member.curves, axis=0).any():
-            return member.amplitude(logarithmic=True), learn(member.columns(logarithmic=True))
-        # A coarse model's terms are of its own transform, so they suit the same one best.
-        coarse = {} if self.low_fidelity_ is None else self.low_fidelity_.amplitudes_
-        return best_amplitude(*member, learn, 1.0 if j in coarse else NEEDED_GAIN)
-
-    def _learn(self, z: np.ndarray, j: int, size: int, columns: np.ndarray) -> Hyperparameters:
-        """The kernel j of `size`, for these weighted columns."""
-        y, spread = standardised(columns)
-        n_coarse = 0 if self._coarse is None else self._coarse.variance.size
-        stated = self.length_scale
-        evidence = Evidence(
-            z,
-            y,
-            self._trend(z),
+    def _learned(self, size: int) -> list[tuple[Amplitude | None, Hyperparameters]]:
+        """The transform and the hyperparameters of each of `size` kernels."""
+        coarse, stated = self.low_fidelity_, self.length_scale
+        learner = Learner(
             self.kernel,
+            self.transforms,
+            self.nugget,
+            self.n_starts,
             restricted=self._is_restricted,
             length=None if stated is None else self._stretch * np.asarray(stated),
-            warped=bool(self.transforms),
-            # A coarse model's terms come in the order of its kernels.
-            groups=tuple("own" if k * size // n_coarse == j else "other" for k in range(n_coarse)),
+            trend=self._trend,
+            n_kernels=size,
+            is_pooled=size < self.y_train_.shape[1],
+            lessons=self._lessons,
+            n_coarse=0 if self._coarse is None else self._coarse.variance.size,
+            coarse_units=units_of(coarse),
+            coarse_amplitudes=() if coarse is None else coarse.amplitudes_,
         )
-        is_alone = size == self.y_train_.shape[1]
-        may_bend = self.transforms in (True,) and is_alone
-        zero = -columns[:, 0].mean() / spread if may_bend else None
-        units = units_of(self.low_fidelity_) if is_alone and n_coarse == size else None
-        same = None if units is None else units * np.eye(size)[j] / spread
-        # A point with two different results is proof of roughness.
-        nugget = (self.nugget == "auto" and len(clusters(z)[1]) < len(y)) or self.nugget
-        kinds = kinds_of(evidence, zero, same)
-        if j in self._lessons:
-            kinds.append(taught_kind(evidence, zero, self._lessons[j]))
-        return estimate(kinds, self._trend, nugget, self.n_starts).in_units(spread)
+        return [learner.learn(j, member) for j, member in enumerate(self._members(size))]
 
     @property
     def _is_restricted(self) -> bool:

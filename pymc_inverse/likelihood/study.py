@@ -134,6 +134,14 @@ class Study:
             vars(other).pop(of_the_rows, None)
         return other
 
+    def without_error(self) -> "Study":
+        """That of experiments' emulators, as if their means were the simulators."""
+        assert isinstance(self.response, EmulatedCurves)
+        other = self.for_problem(self.problem)
+        exact = tuple(replace(own, sd=0 * own.sd) for own in self.response.components)
+        other.response, other.joint = replace(self.response, components=exact), False
+        return other
+
     @property
     def couples_sites(self) -> bool:
         """Whether joint error matters. It does not if each emulator serves one compressed curve."""

@@ -13,10 +13,11 @@ from .._compat import Trace, make_trace
 from .._threads import one_blas_thread
 from ..likelihood.study import Study
 from ..problem import InverseProblem
-from ..trace.layout import JOINT_LEFT_OUT, JOINT_RANK
+from ..trace.layout import JOINT_LEFT_OUT, JOINT_RANK, MISFIT
 from .chain import Chain
 from .history import History, groups_from, parameters_of
 from .joint.reduction import JointError
+from .modes.mimicry import peaks_of_means
 from .modes.report import attributes_of
 from .modes.search import Peaks, search
 from .modes.strata import Modes, tuned_modes
@@ -60,7 +61,7 @@ class Run:
         peaks: Peaks | None = None,
         budget: float = np.inf,
     ) -> None:
-        self.problem, self.settings = study.problem, settings
+        self.study, self.problem, self.settings = study, study.problem, settings
         self.peaks, self.budget = peaks, budget
         self.target = build_target(study) if peaks is None else peaks.target
         self.joint = JointError(study) if study.couples_sites else None
@@ -104,11 +105,18 @@ class Run:
             Tuning(chains, self.joint, self.budget).finish(self.settings.tune)
             self.modes = Modes.single(chains)
         else:
-            self.peaks = search(self.target, self.search_rng)
+            self.peaks = self._search()
             self.modes = tuned_modes(self.peaks, self.joint, self.rngs, self.settings.tune)
         self.target = self.chains[0].target
         for chain in self.modes.every_chain:
             chain.take_rates()
+
+    def _search(self) -> Peaks:
+        is_free = self.study.emulator_error == "auto"
+        if is_free and (peaks := peaks_of_means(self.study, self.search_rng)) is not None:
+            self.joint = None
+            return peaks
+        return search(self.target, self.search_rng)
 
     def _papers_chains(self) -> list[Chain]:
         chains = [Chain(self.target, dispersed_state(self.target, rng), rng) for rng in self.rngs]
@@ -163,6 +171,8 @@ class Run:
         if self.joint is not None and not self.target.error.couples_cases:
             found = self.joint.judged(self.target, [chain.state for chain in self.chains])
             attributes |= {JOINT_RANK: found.rank, JOINT_LEFT_OUT: found.left_out}
+        if self.peaks is not None and self.peaks.misfit:
+            attributes[MISFIT] = self.peaks.misfit
         if self.peaks is not None:
             draws = {k: np.concatenate(v) for k, v in parameters_of(self.histories, cube).items()}
             attributes |= attributes_of(self.modes, self.peaks, draws)

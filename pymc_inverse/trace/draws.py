@@ -14,7 +14,7 @@ from ..likelihood.sites import Sites, Table, discrepancy_columns
 from ..likelihood.study import Study
 from ..problem import InverseProblem
 from ..problem.unknowns import unknowns_of
-from .layout import OWN_MODEL, THINNED
+from .layout import MISFIT, OWN_MODEL, THINNED
 from .noise import noise_draws
 
 # An entry whose draws span fewer units in their last place than this differs only by rounding.
@@ -148,6 +148,12 @@ def has_inputs(idata: Trace) -> bool:
     """Whether X was kept, or there is none to keep."""
     posterior = groups_of(idata).get(THINNED, posterior_of(idata))
     return "X" in posterior or ("shared" in posterior and "m" not in posterior)
+
+
+def misfit_of(idata: Trace) -> float | None:
+    """The misfit because of which the emulators' error was left out, if it was."""
+    stats = groups_of(idata).get("sample_stats")
+    return None if stats is None else stats.attrs.get(MISFIT)
 
 
 def noise_of(idata: Trace, problem: InverseProblem) -> np.ndarray:

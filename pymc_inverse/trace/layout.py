@@ -16,6 +16,8 @@ from ..problem.unknowns import KINDS
 THINNED = "posterior_thinned"
 # Attributes of `sample_stats`, if joint error was reduced.
 JOINT_RANK, JOINT_LEFT_OUT = "joint_rank", "joint_left_out"
+# The mean square of the gaps in their sds, if it had the emulators' error left out altogether.
+MISFIT = "means_only_misfit"
 # Attributes of the posterior, if a campaign sampled the user's own model: its parameters, and the
 # name of its `Measurements`.
 OWN_MODEL, OBSERVED_NAME = "own_model", "observed_name"

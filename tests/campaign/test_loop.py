@@ -86,7 +86,7 @@ def test_bad_input_costs_no_run(options, message):
     assert not simulator.calls
 
 
-@pytest.mark.parametrize("criterion", ["posterior_imse", "ecd", "wimse", "mmse"])
+@pytest.mark.parametrize("criterion", ["expected_shift", "posterior_imse", "ecd", "wimse", "mmse"])
 def test_one_observation_one_input_a_constant_condition_and_a_constant_output(criterion):
     problem = pmi.InverseProblem(
         np.array([[2, 7]], dtype="float32"),

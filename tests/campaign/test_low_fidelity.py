@@ -92,6 +92,18 @@ def test_a_broken_coarse_model_costs_no_run_and_can_be_dropped(tmp_path):
     assert pmi.calibrate(PROBLEM, curved, **options).emulator.low_fidelity_ is None
 
 
+@pytest.mark.parametrize(
+    "useless", [lambda x, d: 1000 * curved(x, d), lambda x, d: 5 + np.cos(3 * x + d)]
+)
+def test_a_coarse_model_that_misses_the_data_does_not_place_the_first_runs(useless):
+    def first_runs(**options):
+        return pmi.Campaign(PROBLEM, n_initial=5, **COARSE | options).ask(5)
+
+    alone = first_runs(low_fidelity=None, low_fidelity_budget=None)
+    np.testing.assert_array_equal(first_runs(low_fidelity=useless), alone)
+    assert first_runs(low_fidelity=curved)[:, :2].std() < 0.8 * alone[:, :2].std()
+
+
 def test_curves():
     problem, points = bent_problem(), np.random.default_rng(0).normal(0.5, 0.1, (50, 3))
     errors = []

@@ -69,6 +69,6 @@ def test_padding_reaches_no_result(kind, size):
 
     assert np.isfinite(result.accuracy.distance)
     assert np.isfinite(result.log_likelihood(random_seed=0).log_likelihood["y"]).all()
-    for criterion in ("posterior_imse", "ecd"):
+    for criterion in ("expected_shift", "ecd"):
         point = pmi.propose(result.idata, problem, emulator, criterion=criterion, random_seed=0)
         assert ((point >= problem.lower) & (point <= problem.upper)).all()

@@ -68,6 +68,21 @@ def test_variance_criteria_against_refitted_emulators(fitted):
     np.testing.assert_allclose(gains("posterior_imse"), 8 * expected, rtol=0.2)
 
 
+def test_expected_shift_against_refitted_emulators(fitted):
+    search, emulator = search_of(fitted, "expected_shift"), fitted[2]
+    influence = Influence.of(search.draws, np.random.default_rng(0))
+    effect = influence.effect
+
+    def squared_shift(each):
+        cov = each.predict(influence.points, return_cov=True)[1]
+        worst = len(cov) * np.einsum("jtb,bbj->", effect**2, cov)
+        return np.einsum("jta,abj,jtb->", effect, cov, effect, optimize=True) + 0.2 * worst
+
+    after = [squared_shift(emulator.with_runs(point, [0, 0])) for point in CANDIDATES]
+    gains = search.scorer(NONE)(CANDIDATES)
+    np.testing.assert_allclose(gains, squared_shift(emulator) - np.array(after), rtol=1e-4)
+
+
 def test_wimse_weights_follow_the_corrected_formula(fitted):
     idata, problem, emulator = fitted
     draws, predictor = Draws(Study(problem, emulator), idata), emulator.kernels_

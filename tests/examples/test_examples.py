@@ -37,7 +37,7 @@ def test_toy_runs_with_each_criterion(tmp_path):
 @pytest.mark.any_stack
 @pytest.mark.long
 def test_garonne_comparison_at_small_size(tmp_path):
-    table = garonne.compare(10, tmp_path, {"LHD 60": (None, 60), "default": ("posterior_imse", 13)})
+    table = garonne.compare(10, tmp_path, {"LHD 60": (None, 60), "default": ("expected_shift", 13)})
     assert table.loc["LHD 60", "Q2"] > 0.9 and table.loc["default", "distance"] < 1
 
 

@@ -19,6 +19,7 @@ from ...emulator.kriging import Kriging
 from ...emulator.matching import fitted, for_problem, lessons_of
 from ...likelihood.study import Study, as_given
 from ...problem import InverseProblem
+from ...sampling.modes.mimicry import MANY, peaks_of_means
 from ...sampling.modes.search import Hint, Peaks, search
 from ...sampling.run import Run
 from ...sampling.settings import Settings
@@ -34,8 +35,8 @@ T = TypeVar("T")
 STEERING = Settings(draws=128, max_draws=128, chains=2, tune=48, sweeps=1)
 # Costly sweeps move further, so a chain makes only as many as this work allows, or else these.
 CHAIN_WORK, LEAST_DRAWS = 40_000, 40
-# Many experiments need many rounds, which then do without moves that cost more than this.
-MANY, STEP_BUDGET = 6, 5000
+# `MANY` experiments need many rounds, which then do without moves that cost more than this.
+STEP_BUDGET = 5000
 # Once the emulator's error moves the posterior less than the short chains' own error does, in its
 # sds, their draws serve further rounds, until the runs have grown by this factor.
 SETTLED, MOST_GROWTH = 0.2, 1.5
@@ -204,12 +205,13 @@ class Fitter:
         """The search of the whole box, which also looks where the last round's chains ended."""
 
         def searched() -> Peaks:
-            target = build_target(Study(self.problem, self.emulator(records), "marginal"))
+            study = Study(self.problem, self.emulator(records), "marginal")
+            target, rng = build_target(study), self.rng("search", len(records))
             cube, shape = target.population.cube, (target.q, target.q)
             ends = self._last_round(records).get("start", [])
             hints = [Hint(*cube.law_to_unit(np.array(m), np.reshape(C, shape))) for m, C in ends]
             with one_blas_thread():
-                return search(target, self.rng("search", len(records)), hints)
+                return peaks_of_means(study, rng, hints) or search(target, rng, hints)
 
         return self.kept("peaks", fingerprint(records), searched)
 

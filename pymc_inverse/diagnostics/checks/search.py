@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._compat import groups_of
 from ...sampling.modes.report import OPEN_RIVALS, WEIGHT_ERROR
-from ..fit import Finding, Fit
+from ..fit import Finding, Fit, chance_of_success
 
 # The standard error of a mode's share from which that share could mislead.
 MOST_WEIGHT_ERROR = 0.05
@@ -47,5 +47,7 @@ def _place(fit: Fit, inputs: np.ndarray) -> str:
 def _can_be_run(fit: Fit, inputs: np.ndarray) -> bool:
     """Where runs failed, the simulator explains nothing."""
     points, experiment = _points(fit, inputs), fit.problem.experiment_index
-    chances = [fit.success_chance(points[experiment == e], e).mean() for e in np.unique(experiment)]
+    chances = [
+        chance_of_success(fit, points[experiment == e], e).mean() for e in np.unique(experiment)
+    ]
     return bool(np.mean(chances) > 0.5)

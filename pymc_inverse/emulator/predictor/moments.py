@@ -25,7 +25,15 @@ from ..._compiled import compiled, inlined, internal
 from ..._compiled.lanes import LANES, if_less, lesser, load, splat, store
 from ..._compiled.numerics import FULL, LOWER, add_product, padded
 from .kernels import correlation
-from .surface import Predictor, box_coordinates, copy_of, kernel_rows, mean_and_gradient, trend_terms, unbent
+from .surface import (
+    Predictor,
+    box_coordinates,
+    copy_of,
+    kernel_rows,
+    mean_and_gradient,
+    trend_terms,
+    unbent,
+)
 
 # Release 0.1.0 pickled nine fields; its `Kriging` then solves again.
 Predictor.__new__.__defaults__ = (None,) * 4

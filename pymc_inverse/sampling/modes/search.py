@@ -39,6 +39,7 @@ class Peaks:
     target: Target
     found: list[Peak]
     hints: Sequence[Hint] = ()
+    misfit: float | None = None  # if it ruled out the emulators' error; see `mimicry`
 
     @cached_property
     def contenders(self) -> list[Peak]:
