@@ -139,7 +139,9 @@ def lessons_of(
         return {}
     nothing_to_learn = {"transforms": False, "kernel": "matern52", "length_scale": 0.1}
     plain = clone(template).set_params(**nothing_to_learn, nugget=False, failure_codes=())
-    fits = [fitted(part, for_problem(part, plain), *runs) for part, *runs in experiments]
+    fits = [
+        fitted(part, for_problem(part, plain), points, runs) for part, points, runs in experiments
+    ]
     members = [fit._members(fit.kernels_.variance.size) for fit in fits]
     options = template.kernel, template.nugget, template.transforms in (True,)
     lessons = (lesson_of(family, *options) for family in zip(*members, strict=True))

@@ -58,7 +58,7 @@ class _Together(Evidence):
 
     def misfit(self, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
         values, gradients, _ = zip(*(each.misfit(vector) for each in self._alike), strict=True)
-        return sum(values), sum(gradients), 1.0
+        return sum(values), np.sum(gradients, axis=0), 1.0
 
 
 def lesson_of(

@@ -2,8 +2,7 @@
 
 If the simulator misses the data, a corner of the box where the emulators know nothing explains them
 better than the true solution does. One emulator is soon refuted there by a run. But many would
-need a run each in every corner. So their error is left out of the likelihood, which is the
-modularisation of Liu, Bayarri and Berger (2009), to leading order.
+need a run each in every corner. So their error is left out of the likelihood.
 """
 
 from collections.abc import Sequence
