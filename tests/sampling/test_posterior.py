@@ -4,6 +4,7 @@ import itertools
 import threading
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,7 @@ from pymc_inverse._compat import bulk_ess, groups_of, make_trace
 from pymc_inverse.diagnostics import ConvergenceWarning, check_convergence
 from pymc_inverse.likelihood.study import Study
 from pymc_inverse.sampling.chain import Chain
+from pymc_inverse.sampling.moves.transport import Transport
 from pymc_inverse.sampling.run import Run
 from pymc_inverse.sampling.settings import Settings
 from tests.support import assert_same_posterior, curved, curved_problem, emulate, moments, reference
@@ -243,3 +245,22 @@ def test_noise_that_cannot_be_learned_is_no_concern_if_other_outputs_tell_the_sp
     with warnings.catch_warnings(action="error"):
         idata = pmi.sample(problem, lambda x, d: x * slopes, **OPTIONS)
     assert np.log(idata.posterior["noise_sd"].values[..., 3]).std() > 0.7
+
+
+def test_rounding_makes_no_peak_where_unknown_noise_is_near_zero():
+    rng, slopes = np.random.default_rng(0), np.array([1.0, 50])
+    y = rng.normal(rng.normal(0.5, 0.1, (30, 1)) * slopes, 0.01)
+    problem = pmi.InverseProblem(y, noise_sd=pmi.NoisePrior(0.01, 1), bounds={"k": (0, 1)})
+    run = Run(Study(problem, lambda x, d: x * slopes), Settings(chains=1), 0)
+    run.tune()
+    (chain,), states = run.chains, []
+    for _ in range(50):
+        chain.advance()
+        states.append(chain.state)
+    # Its proposals then reach far into the prior's tails.
+    wide = [replace(state, values=state.values * [1, 20]) for state in states]
+    move, lowest = Transport(chain.target, states[:8], wide), 0.0
+    for _ in range(300):
+        chain.apply(move)
+        lowest = min(lowest, chain.state.values[1])
+    assert lowest > -5  # in the prior's sds, which is all that holds this noise

@@ -32,8 +32,8 @@ MAX_INPUTS = 4  # beyond which the steps of (m, C) seldom land
 # For a case: the work of each of the q² products in a step of (m, C), and of a pool's member.
 STEP_WORK, MEMBER_WORK = 0.003, 0.02
 FIXED_STEP_WORK = 0.8
-# The marginal is a difference of terms of the size n tr(C⁻¹). Beyond this their rounding errors
-# would make false peaks where an sd is near zero.
+# The marginal is a difference of terms as large as the population's and the noise's precisions.
+# Beyond this their rounding errors would make false peaks, where either has an sd near zero.
 MOST_CANCELLING = 1e13
 # Where theta is far from normal, the steps may grow to this work, but only so many times over.
 STEPPING_WORK, MOST_STEPS = 300, 12
@@ -163,6 +163,7 @@ def _log_marginal(
                     pivot = 1.0 / sqrt(entry)
                 store(law, (k, h, at), entry * pivot)
             white = load(law, (q, h, at))
+            cancelling += total(load(info, (h, h, at)))
             value += total(0.5 * white * white + log_positive(pivot))
     return value if cancelling < MOST_CANCELLING else -np.inf
 
