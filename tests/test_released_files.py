@@ -19,6 +19,7 @@ pytestmark = [
 PICKLES = [
     *(f"kriging_0_1_0/{name}" for name in ("plain", "rough")),
     *(f"kriging_0_2_0/{name}" for name in ("plain", "rough", "learned", "curves", "coarse")),
+    *(f"kriging_0_3_0/{name}" for name in ("plain", "rough", "learned", "curves", "coarse")),
 ]
 
 

@@ -168,8 +168,8 @@ def test_new_observations_reuse_the_runs(tmp_path, capsys):
 
 @pytest.mark.filterwarnings(SHORT_CHAINS)
 def test_draws_serve_further_rounds_only_once_the_emulator_is_good(tmp_path, monkeypatch):
-    sampled, sample = [], Fitter._sample
-    monkeypatch.setattr(Fitter, "_sample", lambda *a: sampled.append(len(a[1])) or sample(*a))
+    sampled, sample = [], Fitter.sample
+    monkeypatch.setattr(Fitter, "sample", lambda *a: sampled.append(len(a[1])) or sample(*a))
     options = {"n_initial": 6, "random_seed": 0, **QUICK}
     whole = pmi.calibrate(curved_problem(), curved, budget=22, **options)
     distance = whole.history["distance"]

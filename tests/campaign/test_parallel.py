@@ -49,7 +49,7 @@ def test_a_run_is_stored_while_the_emulator_is_being_fitted(tmp_path, monkeypatc
             assert fitting.wait(120)
         return curved(x, d)
 
-    def watched_fit(self, records):
+    def watched_fit(self, records, **options):
         if not fitting.is_set():
             fitting.set()
             for _ in range(600):
@@ -57,7 +57,7 @@ def test_a_run_is_stored_while_the_emulator_is_being_fitted(tmp_path, monkeypatc
                 if "pending" not in statuses:
                     break
                 threading.Event().wait(0.1)
-        return fit(self, records)
+        return fit(self, records, **options)
 
     monkeypatch.setattr(planning.Planner, "emulator", watched_fit)
     with ThreadPoolExecutor(2) as executor:

@@ -12,7 +12,7 @@ from pymc_inverse.emulator.matching import fitted, for_problem
 @contextmanager
 def always_an_amplitude():
     with (
-        patch("pymc_inverse.emulator.kriging.NEEDED_GAIN", np.inf),
+        patch("pymc_inverse.emulator.fitting.learner.NEEDED_GAIN", np.inf),
         patch("pymc_inverse.emulator.fitting.amplitudes.LEAST_RANGE", 1.0),
     ):
         yield

@@ -64,7 +64,7 @@ def test_many_experiments_share_a_round_and_resume_alike(tmp_path, monkeypatch):
     monkeypatch.setattr(Run, "tune", lambda *a: rounds.append(1) or tune(*a))
     options = {"n_initial": 4, "random_seed": 1} | QUICK
     whole = pmi.calibrate(problem, simulators, budget=60, **options)
-    assert len(rounds) == 3 + 1
+    assert len(rounds) == 2 + 3 + 1  # for the later waves, the adaptive runs and the result
     pmi.calibrate(problem, simulators, budget=54, directory=tmp_path, **options)
     resumed = pmi.calibrate(problem, simulators, budget=60, directory=tmp_path, **options)
     pd.testing.assert_frame_equal(*(r.runs.drop(columns="seconds") for r in (whole, resumed)))
