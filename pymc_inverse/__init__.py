@@ -19,7 +19,7 @@ from .problem import InverseProblem
 from .problem.discrepancy import Discrepancy
 from .problem.prior import NIWPrior, NoisePrior, delta_method
 from .problem.weak_prior import WeakPrior
-from .results.result import Result
+from .results.result import Fleet, Result
 from .risk.propagation import Propagation, propagate
 from .sampling.steps.methods import ConjugateStep, LatentStep, gibbs_steps
 from .simulators import CommandSimulator
@@ -33,6 +33,7 @@ __all__ = [
     "CommandSimulator",
     "ConjugateStep",
     "Discrepancy",
+    "Fleet",
     "InverseProblem",
     "InverseWishart",
     "Kriging",

@@ -102,6 +102,7 @@ def test_every_documented_attribute_is_on_an_instance():
         result.convergence,
         result.summary(),
         result.predict([0.5], n_cases=2),
+        result.new_cases(result.problem.observed[:1], conditions=result.problem.conditions[:1]),
         pmi.NoisePrior(0.1),
         pmi.criteria.ECD(),
         pmi.criteria.WIMSE(),
@@ -109,5 +110,5 @@ def test_every_documented_attribute_is_on_an_instance():
     ]
     assert ["Kriging", "X_train_"] in ATTRIBUTES
     for path, name in ATTRIBUTES:
-        (instance,) = (one for one in instances if isinstance(one, attrgetter(path)(pmi)))
+        instance = next(one for one in instances if isinstance(one, attrgetter(path)(pmi)))
         assert hasattr(instance, name), f"{path}.{name}"

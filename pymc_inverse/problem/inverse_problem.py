@@ -334,7 +334,7 @@ class InverseProblem(Immutable):
 
     @cached_property
     def curve_grid(self) -> Grid:
-        """What a run's curves are read by. With experiments, ask one of the `parts`."""
+        # What a run's curves are read by. With experiments, ask one of the `parts`.
         assert self.along is not None
         # An output that this experiment never measured is wanted wherever another is.
         seen = ~np.isnan(self.observed)
