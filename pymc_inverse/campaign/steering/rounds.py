@@ -218,7 +218,9 @@ class Fitter:
     def _sampled_records(self, records: list[Record]) -> list[Record]:
         """Those to sample the posterior of: the last round's, while further runs hardly move it."""
         last = self._last_round(records)
-        if "sampled" not in last or not last["distance"] < SETTLED:
+        # With many experiments, too many runs would be aimed at the same few draws.
+        may_settle = "sampled" in last and len(self.problem.parts) < MANY
+        if not may_settle or not last["distance"] < SETTLED:
             return records
         size, good = last["sampled"]
         unchanged = n_good(records[:size]) == good and self.can_fit(records[:size])
