@@ -128,10 +128,13 @@ class Slurm:
         self._end("slurmctld")
 
     def start_controller(self, forget=False):
-        """With `forget`, it knows no earlier job, and gives out their ids again."""
+        """With `forget`, it knows no earlier job."""
         if forget:
             for path in (self.folder / "controller").glob("job_state*"):
                 path.unlink()
+            # The node still holds the old jobs, and is drained if it meets one of their ids again.
+            with (self.folder / "slurm.conf").open("a") as configuration:
+                configuration.write("FirstJobId=1000\n")
         self._spawn("slurmctld", "-D", *["-i"] * forget)
         until(lambda: "UP" in self.ask("scontrol", "ping"))
 
