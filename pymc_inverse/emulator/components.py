@@ -37,8 +37,7 @@ class Pool(NamedTuple):
         runs, amplitude, root = self.runs, self.amplitude, np.sqrt(self.precision)
         if amplitude is None:
             return runs * root, self.weights * root[:, None]
-        columns = amplitude.columns(amplitude.logarithm(runs), amplitude.shapes(runs))
-        return columns, amplitude.columns(log_gain, self.weights.T).T
+        return amplitude.split(runs), amplitude.columns(log_gain, self.weights.T).T
 
 
 class Principal(NamedTuple):

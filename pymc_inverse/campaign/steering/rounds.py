@@ -141,8 +141,8 @@ class Fitter:
     def emulator(self, records: list[Record], is_final: bool = False) -> Any:
         """That of `judged` records, or with experiments a dict of them."""
         teachers = self._teachers(records, is_final)
-        taught_by = fingerprint(teachers)
-        lessons = self.kept("lessons", taught_by, partial(self._lessons, teachers))
+        lessons = self.kept("lessons", fingerprint(teachers), partial(self._lessons, teachers))
+        taught_by = fingerprint(teachers) if lessons else []
         emulators = []
         for e, own in enumerate(by_part(records, self.problem)):
             good = [record for record in own if record.status == "done"]

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ...likelihood.study import Study
-from ...trace.draws import Draws, with_shared
+from ...trace.draws import Draws, draws_of, with_shared
 from ..storing.record import Record, by_part, n_points
 from .rounds import MANY, Fitter
 
@@ -45,9 +45,8 @@ def scouted(fitter: Fitter, records: list[Record]) -> np.ndarray | None:
         )
         return None
     noise = fitter.rng("initial", len(parts), len(ready)).standard_normal(draws.m.shape)
-    sd = np.sqrt(np.einsum("skk->sk", draws.C))
+    sd, shared = (draws_of(draws.idata, some, name) for name in ("sd", "shared"))
     x = np.clip(draws.m + sd * noise, *problem.input_box)[:, None]
-    shared = draws.globals().get("shared", np.empty((len(x), 0)))
     return with_shared(x, shared)[:, 0]
 
 
