@@ -18,16 +18,15 @@ from .._threads import one_blas_thread
 from ..problem.scales import Scale, parse_scale, to_working
 from .components import Components, Pool
 from .failures.codes import stated_codes
-from .fitting.amplitudes import Amplitude, exponential
+from .fitting.amplitudes import exponential
 from .fitting.assembly import assemble, with_gains, with_kernels
 from .fitting.bends import bent_output, unbent_output
 from .fitting.coarse import as_terms, units_of, values_of
 from .fitting.evidence import Lesson
 from .fitting.family import Member
-from .fitting.learner import Learner
+from .fitting.learner import Learned, Learner
 from .fitting.system import (
     TRENDS,
-    Hyperparameters,
     left_out_precision,
     solve,
     terms_of,
@@ -472,7 +471,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         trend = self._trend(z)
         return [Member(z, trend, runs[:, j::size], root[j::size]) for j in range(size)]
 
-    def _learned(self, size: int) -> list[tuple[Amplitude | None, Hyperparameters]]:
+    def _learned(self, size: int) -> list[Learned]:
         """The transform and the hyperparameters of each of `size` kernels."""
         coarse, stated = self.low_fidelity_, self.length_scale
         learner = Learner(
@@ -490,7 +489,7 @@ class Kriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             coarse_units=units_of(coarse),
             coarse_amplitudes=() if coarse is None else coarse.amplitudes_,
         )
-        return [learner.learn(j, member) for j, member in enumerate(self._members(size))]
+        return learner.learn(self._members(size))
 
     @property
     def _is_restricted(self) -> bool:

@@ -28,6 +28,20 @@ def test_noise_is_found_output_by_output():
     assert error(runs) < error(runs, nugget=False)
 
 
+def test_evident_noise_in_one_output_reveals_faint_noise_in_another():
+    def is_found(runs):
+        return pmi.Kriging.learned().fit(POINTS[:32], runs).nugget_[-1] > 0
+
+    smooth = np.column_stack([POINTS.sum(axis=1), RUNS[:, 1]])[:32]
+    noise = np.random.default_rng(1).standard_normal((30, *smooth.shape))
+    noisy = smooth + [0.02, 0.01] * noise
+    together, alone = (np.array([is_found(runs[:, first:]) for runs in noisy]) for first in (0, 1))
+    assert (together >= alone).all()
+    # A sign test: by chance, eight changes would all go one way once in 256 times.
+    assert (together > alone).sum() >= 8
+    assert not any(map(is_found, smooth + [0.02, 0] * noise[:10]))
+
+
 def test_outlying_runs_are_discounted():
     clean = RUNS + 0.01 * np.random.default_rng(0).standard_normal(RUNS.shape)
     runs = clean + 0.7 * (np.arange(64) % 30 == 5)[:, None]

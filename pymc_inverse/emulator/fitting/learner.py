@@ -1,7 +1,7 @@
 """From a `Kriging`'s settings and runs to each kernel's transform and hyperparameters."""
 
-from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,9 +9,14 @@ import numpy as np
 from .amplitudes import NEEDED_GAIN, Amplitude, best_amplitude
 from .evidence import Evidence, Lesson
 from .family import Member
-from .learning import Trend, estimate, kinds_of, standardised, taught_kind
+from .learning import NUGGET_MARGIN, Trend, estimate, kinds_of, standardised, taught_kind
 from .system import Hyperparameters
 from .training import clusters
+
+# Once this share of a solver's outputs is noisy, the others are presumed to be so too.
+NOISY_SHARE = 1 / 3
+
+Learned = tuple[Amplitude | None, Hyperparameters]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +34,18 @@ class Learner:
     n_coarse: int  # a coarse model's terms, which come in the order of its kernels
     coarse_units: np.ndarray | None  # see `units_of`
     coarse_amplitudes: Container[int]  # the kernels for which it has one
+    nugget_margin: float = NUGGET_MARGIN
 
-    def learn(self, j: int, member: Member) -> tuple[Amplitude | None, Hyperparameters]:
+    def learn(self, members: Sequence[Member]) -> list[Learned]:
+        learned = [self._learn(j, member) for j, member in enumerate(members)]
+        smooth = [j for j, (_, hyper) in enumerate(learned) if not hyper.nugget]
+        if len(members) - len(smooth) >= NOISY_SHARE * len(members):
+            wary = replace(self, nugget_margin=-NUGGET_MARGIN)
+            for j in smooth:
+                learned[j] = wary._learn(j, members[j])
+        return learned
+
+    def _learn(self, j: int, member: Member) -> Learned:
         fit, lesson = partial(self._fit, j, member), self.lessons.get(j)
         if not self.is_pooled or self.transforms not in (True,):
             return None, fit(member.columns(logarithmic=False))
@@ -63,4 +78,6 @@ class Learner:
             kinds.append(taught_kind(evidence, zero, self.lessons[j]))
         # A point with two different results is proof of roughness.
         is_rough = self.nugget == "auto" and len(clusters(member.z)[1]) < len(y)
-        return estimate(kinds, self.trend, is_rough or self.nugget, self.n_starts).in_units(spread)
+        nugget = is_rough or self.nugget
+        hyper = estimate(kinds, self.trend, nugget, self.n_starts, self.nugget_margin)
+        return hyper.in_units(spread)

@@ -102,7 +102,7 @@ def _has_tied_extreme(y: np.ndarray) -> bool:
 
 
 def estimate(
-    kinds: Sequence[Evidence], trend: Trend, nugget: bool | str, n_starts: int
+    kinds: Sequence[Evidence], trend: Trend, nugget: bool | str, n_starts: int, margin: float
 ) -> Hyperparameters:
     """The hyperparameters of the best of the `kinds`. With `nugget="auto"`, the runs decide."""
     whole, n = kinds[0], len(kinds[0].y)
@@ -111,7 +111,7 @@ def estimate(
     if thin:
         kept = np.arange(MAX_CHOOSING) * n // MAX_CHOOSING
         kinds = [replace(k, z=k.z[:, kept], y=k.y[kept], trend=k.trend[kept]) for k in kinds]
-    fits = contenders([kind for kind in kinds if kind.lesson is None], nugget, n_starts)
+    fits = contenders([kind for kind in kinds if kind.lesson is None], nugget, n_starts, margin)
     # Only a point with two results, or the user, overrules a lesson on the need for a nugget.
     taught = (replace(k, nugget=k.nugget or nugget in (True,)) for k in kinds if k.lesson)
     fits += [kind.maximise() for kind in taught]
@@ -126,7 +126,9 @@ def estimate(
     return replace(best.hyper, doubt=doubt)
 
 
-def contenders(kinds: Sequence[Evidence], nugget: bool | str, n_starts: int) -> list[Fit]:
+def contenders(
+    kinds: Sequence[Evidence], nugget: bool | str, n_starts: int, margin: float = NUGGET_MARGIN
+) -> list[Fit]:
     """The fits that are not far behind the best: either all with a nugget, or all without."""
 
     def best(fits: list[Fit]) -> float:
@@ -134,7 +136,7 @@ def contenders(kinds: Sequence[Evidence], nugget: bool | str, n_starts: int) -> 
 
     fits = [replace(kind, nugget=nugget in (True,)).maximise(n_starts) for kind in kinds]
     if nugget == "auto":
-        needed = best(fits) + NUGGET_MARGIN * kinds[0].weight
+        needed = best(fits) + margin * kinds[0].weight
         rough: list[Fit] = []
         # Noise shows best against the smoothest kernel, which is the first.
         for kind in kinds:
