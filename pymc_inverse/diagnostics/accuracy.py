@@ -11,7 +11,7 @@ from ..emulator.predictor.moments import covariance
 from ..likelihood.study import Study
 from ..sampling.stopping import MIN_ESS
 from ..trace.draws import Draws, evenly, misfit_of
-from ..trace.influence import Influence, quantities
+from ..trace.influence import influence_of, quantities
 from .refits import refit_shifts
 
 # The first-order sd leaves out higher orders. On the benchmarks' tuning problems, these factors
@@ -75,7 +75,7 @@ def estimate_accuracy(draws: Draws, ess: float = np.inf, refit: bool = True) -> 
     To `refit` takes several fits, and can only raise the estimate.
     """
     study, rng = draws.study, np.random.default_rng(0)
-    influence = Influence.of(draws, rng)
+    influence = influence_of(draws)
     learned = all(emulator.transforms for emulator in study.emulators)
     usual, margin = LEARNED_FACTORS if learned else (EXPECTED_FACTOR, BOUND_FACTOR)
     squares, refitted, left_outs = 0.0, 0.0, []

@@ -73,7 +73,10 @@ def kernel_of(emulator: Kriging, output: int) -> Predictor:
 
 
 def growth_of(emulator: Kriging, mean: np.ndarray, output: int) -> np.ndarray:
-    """How fast the error's sd grows with the output, as a share of itself: the learned bend's."""
+    """How fast the error's sd grows with the output, as a share of itself: the learned bend's.
+
+    A bent gap to a coarse model is no function of the output, so its error is taken as normal.
+    """
     if emulator.pooled_ or emulator.is_linear_:
         return np.zeros(mean.shape)
     runs = emulator.y_train_

@@ -6,6 +6,7 @@ out, that change is δ times V⁻¹ (residual at the conditional mean of X_i giv
 """
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from ..problem import InverseProblem
 from .draws import Draws, evenly
 
 N_NODES = 600
+# Beyond this many experiments, each gets fewer nodes.
+FULLY_SERVED = 10
 N_DRAWS = 256
 
 
@@ -94,6 +97,17 @@ class Influence:
         effect = self.effect[..., keep].reshape(*root.shape[1:3], -1, keep.size)
         effect = np.einsum("jptb,bjpk->jktb", effect, root) * own.size / keep.size
         return np.ascontiguousarray(self.points[keep, : draws.study.space.lower.size]), effect
+
+
+_KNOWN: WeakKeyDictionary[Draws, Influence] = WeakKeyDictionary()
+
+
+def influence_of(draws: Draws) -> Influence:
+    """The one that the estimate of accuracy and every experiment's criterion share."""
+    if draws not in _KNOWN:
+        n_nodes = N_NODES * min(len(draws.problem.parts), FULLY_SERVED)
+        _KNOWN[draws] = Influence.of(draws, np.random.default_rng(0), n_nodes)
+    return _KNOWN[draws]
 
 
 def _by_lane(draws: np.ndarray) -> np.ndarray:

@@ -37,8 +37,8 @@ class _CoarsePlanner(Planner):
     """
 
     @property
-    def waves(self) -> list[list[int]]:
-        return [list(range(len(self.problem.parts)))]
+    def is_staged(self) -> bool:
+        return False
 
     def default_initial(self, e: int, budget: int | None) -> int:
         return max((budget or 0) // len(self.problem.parts) // 2, self.min_runs)

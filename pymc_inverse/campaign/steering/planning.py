@@ -53,11 +53,15 @@ class Planner(Fitter):
         return max(size if share is None else min(size, share // 2), self.min_runs)
 
     @property
+    def is_staged(self) -> bool:
+        """Whether some experiments scout for the others."""
+        return self.criterion is not None and self.coarse is None
+
+    @property
     def waves(self) -> list[list[int]]:
         """The experiments, in the groups in which they get their first runs."""
         size = len(self.problem.parts)
-        is_staged = self.criterion is not None and self.coarse is None
-        return waves_of(size) if is_staged else [list(range(size))]
+        return waves_of(size) if self.is_staged else [list(range(size))]
 
     def initial(self, e: int, size: int, records: list[Record]) -> Design:
         if size <= 0:
@@ -71,7 +75,8 @@ class Planner(Fitter):
         """Draws of its inputs, if a coarse model or the other experiments can tell."""
         if self.coarse is not None:
             draws = self.coarse.round().draws
-            return draws.inputs_in(e) if explains_data(draws) else None
+            is_trusted = self.kept("trusted", draws, partial(explains_data, draws))
+            return draws.inputs_in(e) if is_trusted else None
         if len(self.waves) == 1:
             return None
         records = self.judged(records)

@@ -1,21 +1,14 @@
 """Reduce the part of the emulator's error that moves the estimates."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...trace.draws import Draws
-from ...trace.influence import N_NODES, Influence
+from ...trace.influence import N_NODES, influence_of
 from .context import Context, Criterion, Nodes, Scorer
 
 # The weight of the worst case. On the benchmarks' tuning problems, it beat either part alone.
 CAUTION = 0.2
-# Beyond this many experiments, each gets fewer nodes.
-FULLY_SERVED = 10
-
-# All the experiments of a round share one.
-_INFLUENCES: WeakKeyDictionary[Draws, Influence] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -33,10 +26,7 @@ class ExpectedShift(Criterion):
 
 def shift_scorer(context: Context, caution: float) -> Scorer:
     draws = context.draws
-    if draws not in _INFLUENCES:
-        n_nodes = N_NODES * min(len(draws.problem.parts), FULLY_SERVED)
-        _INFLUENCES[draws] = Influence.of(draws, np.random.default_rng(0), n_nodes)
-    points, effect = _INFLUENCES[draws].on_errors(draws, context.part, N_NODES, context.rng)
+    points, effect = influence_of(draws).on_errors(draws, context.part, N_NODES, context.rng)
     nodes = Nodes(context, points)
     worst = caution * len(points) * (effect**2).sum(axis=(1, 2))
     effect = effect.reshape(len(effect), -1, len(points))

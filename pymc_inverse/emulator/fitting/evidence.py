@@ -189,12 +189,12 @@ class Evidence:
 
     def __call__(self, scores: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Minus the log-posterior, its gradient, and the profiled variance."""
-        value, d_vector, variance = self.misfit(self._vector(scores))
+        value, d_vector, variance = self.unexplained(self._vector(scores))
         gradient = np.bincount(self._leader_of, self._priors[1] * d_vector)[self._leaders]
         pull = self._has_prior * scores
         return value + pull @ pull / 2, gradient + pull, variance
 
-    def misfit(self, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
+    def unexplained(self, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
         """The same for the weighted likelihood alone, as a function of the `Values`."""
         value, gradient, variance = minus_log_likelihood(self._model, vector)
         return self.weight * value, self.weight * gradient, variance

@@ -56,8 +56,9 @@ class _Together(Evidence):
         """It scales the margin for a nugget, which chance alone would reach in a longer sum."""
         return float(np.linalg.norm([each.weight for each in self.members]))
 
-    def misfit(self, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
-        values, gradients, _ = zip(*(each.misfit(vector) for each in self._alike), strict=True)
+    def unexplained(self, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
+        parts = [each.unexplained(vector) for each in self._alike]
+        values, gradients, _ = zip(*parts, strict=True)
         return sum(values), np.sum(gradients, axis=0), 1.0
 
 
