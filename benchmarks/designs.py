@@ -18,7 +18,7 @@ from .trials import trial
 
 HELD = [make.__name__ for make in HELD_OUT]
 DATASETS = dict.fromkeys(HELD, 8) | {"borehole": 6, "paper_toy": 40, "garonne": 8}
-DATASETS |= {"yielding": 16, "reactor": 16}
+DATASETS |= {"yielding": 16, "reactor": 32}
 HARD = "paper_toy", "reactor", "yielding", "garonne"
 TOLERANCE, TOY_DATASETS = 0.5, 20
 

@@ -15,6 +15,7 @@ STUDIES = {
     "theoph": published.expert,
     "fission": fission.main,
     "classics": published.classics,
+    "phenobarb": published.phenobarb,
     "river": river.main,
     "steel": lambda compute: steel.main(compute, arguments.steel),
 }

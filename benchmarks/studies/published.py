@@ -1,5 +1,7 @@
 """The classics through an emulator, against their published fits and against stock NUTS."""
 
+from functools import cache
+
 import numpy as np
 
 import pymc_inverse as pmi
@@ -12,6 +14,8 @@ from .classics import CLASSICS, theoph_expert
 from .measure import calibrated, columns, distance, least_ess, parameters, seconds_of
 
 PEER_SECONDS = 60
+# Enough for Monte Carlo error to add under 0.03 to a distance.
+LONG_DRAWS = 4000
 
 
 def expert(compute, seeds=range(10, 20)):
@@ -64,3 +68,29 @@ def classics(compute):
     header = ["Study", "Runs", "Converged", "Published inside", "Distance", "Reference R-hat"]
     header += ["Ours, ESS/s", "nutpie, same emulator", "nutpie, closed form", "Its draws"]
     print_table(header, rows)
+
+
+def phenobarb(compute, seeds=(1, 2, 3)):
+    """With long chains, since a default trace's own error would hide the emulators'."""
+    classic = CLASSICS["phenobarb"]()
+
+    @cache
+    def reference():
+        from . import stock
+
+        return parameters(stock.reference(classic)[0])
+
+    def measure(seed):
+        result = pmi.calibrate(
+            classic.problem,
+            classic.simulator,
+            budget=classic.budget,
+            sample_kwargs={"draws": LONG_DRAWS, "cores": 1},
+            random_seed=seed,
+            progressbar=False,
+        )
+        return distance(parameters(result.idata), reference()), least_ess(result.idata)
+
+    found = run_jobs("phenobarb", measure, [(seed,) for seed in seeds], compute)
+    rows = [[seed, f"{gap:.3f}", f"{ess:.0f}"] for (seed,), (gap, ess) in found]
+    print_table(["Phenobarb, seed", "Distance", "Least ESS"], rows)
