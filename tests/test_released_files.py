@@ -57,12 +57,12 @@ def test_a_pickled_emulator_can_be_sampled_with(name):
     np.testing.assert_allclose(idata.posterior["m"].mean(("chain", "draw")), truth, atol=0.02)
 
 
-@pytest.fixture
-def directory(tmp_path):
-    return shutil.copytree(DATA / "campaign_0_2_0", tmp_path / "campaign")
+@pytest.fixture(params=["campaign_0_2_0", "campaign_0_3_0"])
+def directory(request, tmp_path):
+    return shutil.copytree(DATA / request.param, tmp_path / "campaign")
 
 
-def test_the_runs_revisions_and_coarse_runs_of_0_2_0_open_whole(directory):
+def test_stored_runs_revisions_and_coarse_runs_open_whole(directory):
     campaign = pmi.Campaign(decay_problem(), directory)
     runs, revisions, coarse = campaign.runs, campaign.revisions, campaign.low_fidelity_runs
     assert runs["status"].tolist() == ["done", "withdrawn"] + ["done"] * 9
@@ -76,8 +76,8 @@ def test_the_runs_revisions_and_coarse_runs_of_0_2_0_open_whole(directory):
     np.testing.assert_allclose(revisions["y"].iloc[1], runs["y"][0] + 1)
 
 
-def test_the_trace_of_0_2_0_makes_a_result():
-    idata = az.from_netcdf(DATA / "campaign_0_2_0/trace.nc")
+def test_a_stored_trace_makes_a_result(directory):
+    idata = az.from_netcdf(directory / "trace.nc")
     assert idata.posterior["X"].shape == (2, 10, 5, 2)
     assert idata.posterior_predictive["y"].shape == (2, 10, 20, 1)
     result = pmi.Result(decay_problem(), decay_simulators(), idata)
@@ -85,7 +85,7 @@ def test_the_trace_of_0_2_0_makes_a_result():
     assert table.loc["m[size]", "mean"] == pytest.approx(float(idata.posterior["m"][..., 0].mean()))
 
 
-def test_a_campaign_of_0_2_0_resumes_and_repeats_no_run(directory):
+def test_a_stored_campaign_resumes_and_repeats_no_run(directory):
     before = {path: path.read_bytes() for path in directory.rglob("*.json")}
     campaign = pmi.Campaign(
         decay_problem(), directory, low_fidelity=decay_simulators(0.1), low_fidelity_budget=12
