@@ -61,6 +61,7 @@ def stock_trace(problem, emulators):
     offset, stretch, design, warp, kind, variance, weights, whiten = (
         np.array([getattr(one, name) for one in predictors]) for name in names
     )
+    bend, origin = np.array([one.bend[0] for one in predictors]).T
     (low, high), (nodes, masses) = problem.input_box, np.polynomial.legendre.leggauss(24)
     with pm.Model() as model:
         C = pmi.InverseWishart("C", prior.nu, prior.scale)
@@ -83,8 +84,11 @@ def stock_trace(problem, emulators):
         phi = pt.concatenate([near, np.ones((len(offset), 1))], axis=1)
         u = (whiten[:, 0] * phi[:, None]).sum(axis=2)
         left = variance[:, 0] * pt.maximum(1 - (u[:, :-1] ** 2).sum(axis=1) + u[:, -1] ** 2, 0)
-        noise = pt.sqrt(left + problem.noise_sd[:, 0] ** 2)
-        pm.Normal("y", (weights[:, 0] * phi).sum(axis=1), noise, observed=problem.observed[:, 0])
+        latent = (weights[:, 0] * phi).sum(axis=1)
+        gain = pt.exp(bend * latent)
+        mean = origin + pt.where(bend == 0, latent, (gain - 1) / np.where(bend, bend, 1))
+        noise = pt.sqrt(gain**2 * left + problem.noise_sd[:, 0] ** 2)
+        pm.Normal("y", mean, noise, observed=problem.observed[:, 0])
     compiled = nutpie.compile_pymc_model(model, var_names=["m", "sd"])
     return nutpie.sample(
         compiled, draws=3000, tune=300, chains=2, cores=1, seed=0, progress_bar=False
